@@ -1,0 +1,1 @@
+"""Compiled kernels, and the batches, devices and cache that run them."""

@@ -1,0 +1,1 @@
+"""Measured counts: the key they earn, and a simulator that draws them."""

@@ -1,0 +1,1 @@
+"""What users call, on xarray: optimize, evaluate, limits and solve."""

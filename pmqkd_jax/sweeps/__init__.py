@@ -1,0 +1,1 @@
+"""Grids larger than memory, streamed into a Zarr store by this process or a Dask cluster."""
