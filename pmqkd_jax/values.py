@@ -55,11 +55,14 @@ class Values:
     def count(self) -> int:
         return sum(1 if isinstance(part, float) else part.count for part in self.parts)
 
+    @property
+    def is_scalar(self) -> bool:
+        return len(self.parts) == 1 and isinstance(self.parts[0], float)
+
     def build(self) -> NDArray[np.float64]:
         """A scalar for a single number, and one dimension for a list or a range."""
-        first = self.parts[0]
-        if len(self.parts) == 1 and isinstance(first, float):
-            return np.array(first)
+        if self.is_scalar:
+            return np.array(self.parts[0])
         return np.concatenate([[part] if isinstance(part, float) else part.build() for part in self.parts])
 
 
@@ -109,7 +112,9 @@ def _parse_part(name: str, text: str) -> float | _Steps | _Decades:
     if float(step) == 0:
         raise InputError(f"{name} = {text} has a step of zero; write start:stop:step, such as 0:500:1")
     if (stop - start) * step < 0:
-        raise InputError(f"{name} = {text} is empty: the step leads away from the stop; write start:stop:step")
+        raise InputError(
+            f"{name} = {text} is empty: the step leads away from the stop; write start:stop:step"
+        )
     return _Steps(start, step, int((stop - start) / step) + 1)
 
 

@@ -10,8 +10,8 @@ from jax import Array
 from pmqkd_jax.rates import decoy
 from pmqkd_jax.rates.entropy import key_per_click
 from pmqkd_jax.rates.groups import summed_entropy
-from pmqkd_jax.rates.link import Channel, Rate, Settings, click_probability, mix_arms
-from pmqkd_jax.rates.numerics import log, ratio
+from pmqkd_jax.rates.link import Channel, Rate, Settings, click_probability, discrete_phase_term, mix_arms
+from pmqkd_jax.rates.numerics import ratio
 
 
 class _Signal(NamedTuple):
@@ -24,11 +24,6 @@ class _Signal(NamedTuple):
     leak: Array  # f times the mean of h(E_j) over the kept groups
     discreteness: Array
     kept_fraction: Array
-
-
-def discrete_phase_term(mu: Array, phase_slices: Array, half_log_factorial: Array) -> Array:
-    """ξ = μ^(D/2+1)·e^(−μ)/√((D+1)!), the paper's cost of D discrete phases. ξ/Q adds to the phase error."""
-    return jnp.exp((phase_slices / 2 + 1) * log(mu) - mu - half_log_factorial)
 
 
 def _signal(channel: Channel, settings: Settings, equal_arms: bool) -> _Signal:

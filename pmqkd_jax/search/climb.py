@@ -1,0 +1,122 @@
+"""One step of a trust-region climb over the continuous settings, at a fixed number of groups.
+
+With no key the rate is flat, so the climb follows the margin until that is positive, and the rate from there
+on. The gradient used is ∇margin + max(margin, 0)·∇ln(scale): it is ∇rate/scale where there is key, it is
+continuous where the key appears, and its size does not depend on how small the rate is.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from pmqkd_jax.search.coordinates import Point, box, decode
+from pmqkd_jax.search.problem import Problem, Task
+from pmqkd_jax.search.quasi_newton import BFGSState, scale_by_bfgs
+from pmqkd_jax.search.start import Start
+
+_LARGEST_STEP = 2.0
+_MOST_EVALUATIONS = 400
+
+# The climb ends when the gain still expected is below these parts of the margin.
+_TOLERANCE = 1e-10
+_CONFINED_TOLERANCE = 1e-13  # the curvatures are guessed for free optima, so a confined climb is trusted less
+_NO_KEY_TOLERANCE = 1e-4
+_ROUNDING = 1e-16  # of the margin itself
+
+
+class Climb(NamedTuple):
+    trial: Point  # to be evaluated next
+    point: Point  # the best so far, with its margin, scale and gradient
+    margin: Array
+    scale: Array
+    gradient: Point
+    bfgs: BFGSState
+    radius: Array
+    evaluations: Array
+
+    @property
+    def height(self) -> Array:
+        return _height(self.margin, self.scale)
+
+    def restarted(self, trial: Point, when: Array) -> Climb:
+        """Begin again from `trial` where `when` holds, keeping the curvature learnt so far."""
+        return self._replace(
+            trial=optax.tree.where(when, trial, self.trial),
+            evaluations=jnp.where(when, 0.0, self.evaluations),
+        )
+
+
+def _height(margin: Array, scale: Array) -> Array:
+    """What is climbed: the rate where there is key, and the negative margin where there is none."""
+    return jnp.where(margin > 0, margin * scale, margin)
+
+
+def begin(start: Start) -> Climb:
+    zero = jnp.zeros_like(start.groups)
+    bfgs = scale_by_bfgs(start.softness).init(start.point)
+    return Climb(start.point, start.point, zero, zero, dict.fromkeys(start.point, zero), bfgs, zero, zero)
+
+
+def _evaluate(problem: Problem, task: Task, point: Point, groups: Array) -> tuple[Array, Array, Point]:
+    def objective(point: Point) -> tuple[Array, tuple[Array, Array]]:
+        rate = problem.rate(task.channel, decode(problem, task, point, groups))
+        weight = lax.stop_gradient(jnp.where(rate.margin > 0, rate.margin / rate.scale, 0.0))
+        return rate.margin + weight * rate.scale, (rate.margin, rate.scale)
+
+    gradient, (margin, scale) = jax.grad(objective, has_aux=True)(point)
+    return margin, scale, gradient
+
+
+def advance(problem: Problem, task: Task, climb: Climb, groups: Array) -> Climb:
+    """Evaluate the trial point, keep it if it is higher, and choose the next."""
+    margin, scale, gradient = _evaluate(problem, task, climb.trial, groups)
+    sound = jnp.isfinite(margin + optax.tree.sum(gradient))
+    first = climb.evaluations == 0
+    higher = sound & (_height(margin, scale) >= climb.height)
+    keep = first | higher
+
+    learn = sound & ~first
+    step = optax.tree.sub(climb.trial, climb.point)
+    length = optax.tree.norm(step)
+    fall = jax.tree.map(lambda old, new: jnp.where(learn, old - new, 0.0), climb.gradient, gradient)
+    point, gradient, margin, scale = optax.tree.where(
+        keep,
+        (climb.trial, gradient, margin, scale),
+        (climb.point, climb.gradient, climb.margin, climb.scale),
+    )
+    radius = jnp.where(higher, jnp.clip(2 * length, climb.radius, _LARGEST_STEP), 0.3 * length)
+    radius = jnp.where(first, 1.0, radius)
+
+    low, high = box(problem, task)
+    free = jax.tree.map(lambda z, g, lo, hi: jnp.where(g > 0, z < hi, z > lo), point, gradient, low, high)
+    optimiser = optax.chain(scale_by_bfgs(None), optax.clip_by_global_norm(radius))
+    updates, (bfgs, _) = optimiser.update(
+        gradient,
+        (climb.bfgs, optax.EmptyState()),
+        point,
+        step=step,
+        fall=fall,
+        free=free,
+        uphill=higher & ~first,
+    )
+    trial = optax.projections.projection_box(optax.apply_updates(point, updates), low, high)
+    return Climb(trial, point, margin, scale, gradient, bfgs, radius, climb.evaluations + 1)
+
+
+def outcome(task: Task, climb: Climb) -> tuple[Array, Array]:
+    """Whether the climb has ended, and whether it has reached the top."""
+    gain, size = climb.bfgs.gain, jnp.abs(climb.margin)
+    tolerance = _TOLERANCE if task.bounds is None else _CONFINED_TOLERANCE
+    # Below zero only the sign is at stake, but one guessed curvature is too little to rule on it.
+    tolerance = jnp.where((climb.margin < 0) & (climb.evaluations > 1), _NO_KEY_TOLERANCE, tolerance)
+    # Steps that keep failing have met the rounding noise of the rate: that is the top only if little is left.
+    stalled = climb.radius < 1e-11
+    allowed = jnp.where(stalled, 1e-8 * size + 1e3 * _ROUNDING, 0.0) + tolerance * size + _ROUNDING
+    converged = (gain >= 0) & (gain <= allowed) & jnp.isfinite(climb.margin)
+    broken = ~(gain >= 0) | ~jnp.isfinite(climb.margin + gain)
+    return converged | stalled | broken | (climb.evaluations >= _MOST_EVALUATIONS), converged

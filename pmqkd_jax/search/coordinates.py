@@ -1,0 +1,139 @@
+"""The coordinates that the search climbs in: logarithms and logits of the settings, each within a box.
+
+The rate is close to a sum of power laws, so it is close to quadratic in these. Pinned and confined settings
+narrow the box; ν < μ and p_signal > 0 need no wall, since the key is gone before either is reached.
+
+With the joint bound one coordinate is the logit of a fraction, chosen so that every point is admissible. While
+the probabilities are free it is −x_v, and p_vacuum follows from it and the tilt. Otherwise it is the tilt's
+part of the largest admissible one. Either way an optimum on the edge of admissibility (no dark counts) lies on
+a side of the box.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from pmqkd_jax.rates.decoy import PerSetting, joint_weights, largest_tilt
+from pmqkd_jax.rates.link import Settings
+from pmqkd_jax.rates.numerics import log, log1p, ratio
+from pmqkd_jax.search.problem import Problem, Task, bounds_of
+
+Point = dict[str, Any]
+
+# The fraction stays 1e-11 short of 1, so that reported settings are still admissible after rounding.
+_FRACTION_BOX = (-400.0, 25.0)
+_RATIO_BOX = (-28.0, 5.0)
+
+
+def logit(p: Any) -> Array:
+    return log(p) - log1p(-p)
+
+
+def _sigmoid(z: Array) -> Array:
+    odds = jnp.exp(z)
+    return ratio(odds, 1 + odds)
+
+
+def vacuum_follows_tilt(problem: Problem) -> bool:
+    return problem.has("tilt") and not problem.confined_probabilities
+
+
+def _signal_is_pinned(task: Task) -> Any:
+    return task.bounds is not None and task.bounds.low.p_signal == task.bounds.high.p_signal
+
+
+def box(problem: Problem, task: Task) -> tuple[Point, Point]:
+    """The lowest and the highest value of each coordinate."""
+    low, high = bounds_of(problem, task)
+
+    def logs(name: str) -> tuple[Array, Array]:
+        return jnp.log(getattr(low, name)), jnp.log(getattr(high, name))
+
+    sides: dict[str, tuple[Any, Any]] = {"mu": logs("mu")}
+    if problem.has("alice_share"):
+        sides["share"] = tuple(jnp.log(s) - jnp.log1p(-s) for s in (low.alice_share, high.alice_share))  # type: ignore[assignment]
+    if vacuum_follows_tilt(problem):
+        sides |= {"nu": logs("nu"), "weak": _RATIO_BOX, "vacuum": _FRACTION_BOX, "tilt": logs("tilt")}
+    elif problem.has("nu"):
+        sides |= {"nu": logs("nu"), "weak": logs("p_weak"), "vacuum": logs("p_vacuum")}
+        if task.bounds is not None:
+            # With p_signal pinned, one coordinate is left: ln(p_vacuum/p_weak).
+            pinned = _signal_is_pinned(task)
+            split = (jnp.log(low.p_vacuum / high.p_weak), jnp.log(high.p_vacuum / low.p_weak))
+            sides["weak"] = tuple(jnp.where(pinned, 0.0, side) for side in sides["weak"])  # type: ignore[assignment]
+            sides["vacuum"] = tuple(
+                jnp.where(pinned, *pair) for pair in zip(split, sides["vacuum"], strict=True)
+            )  # type: ignore[assignment]
+        if problem.has("tilt"):
+            sides["tilt"] = _FRACTION_BOX
+    return {name: side[0] for name, side in sides.items()}, {name: side[1] for name, side in sides.items()}
+
+
+def _tilt_range(problem: Problem, task: Task, settings: Settings) -> tuple[Array, Array]:
+    low, high = bounds_of(problem, task)
+    sent = PerSetting(settings.p_signal**2, settings.p_weak**2, settings.p_vacuum**2)
+    largest = largest_tilt(sent, settings.mu, settings.nu, 2 * settings.groups / task.channel.phase_slices)
+    return low.tilt, jnp.clip(largest, low.tilt, high.tilt)
+
+
+def _vacuum_weight_at_equal_odds(task: Task, settings: Settings) -> Array:
+    """−x_v if vacuum and signal were sent equally often. It scales as (p_signal/p_vacuum)²."""
+    one = jnp.ones_like(settings.mu)
+    kept_fraction = 2 * settings.groups / task.channel.phase_slices
+    return -joint_weights(
+        PerSetting(one, one, one), settings.mu, settings.nu, kept_fraction, settings.tilt
+    ).vacuum
+
+
+def decode(problem: Problem, task: Task, point: Point, groups: Array) -> Settings:
+    """The settings at `point`."""
+    settings = Settings(mu=jnp.exp(point["mu"]), groups=groups)
+    if problem.has("alice_share"):
+        settings = settings._replace(alice_share=_sigmoid(point["share"]))
+    if not problem.has("nu"):
+        return settings
+    settings = settings._replace(nu=jnp.exp(point["nu"]))
+    weak = jnp.exp(point["weak"])
+    if vacuum_follows_tilt(problem):
+        settings = settings._replace(tilt=jnp.exp(point["tilt"]))
+        vacuum = jnp.sqrt(_vacuum_weight_at_equal_odds(task, settings) * (1 + jnp.exp(-point["vacuum"])))
+        signal = 1 / (1 + weak + vacuum)
+        return settings._replace(p_signal=signal, p_weak=weak * signal, p_vacuum=vacuum * signal)
+    vacuum = jnp.exp(point["vacuum"])
+    if task.bounds is not None:
+        rescale = jnp.where(_signal_is_pinned(task), (1 - task.bounds.low.p_signal) / (1 + vacuum), 1.0)
+        weak, vacuum = weak * rescale, vacuum * rescale
+    settings = settings._replace(p_signal=1 - weak - vacuum, p_weak=weak, p_vacuum=vacuum)
+    if problem.has("tilt"):
+        least, most = _tilt_range(problem, task, settings)
+        settings = settings._replace(tilt=least + (most - least) * _sigmoid(point["tilt"]))
+    return settings
+
+
+def encode(problem: Problem, task: Task, settings: Settings, vacuum_odds: Array) -> Point:
+    """A point at or near `settings`. `vacuum_odds` is the −x_v/(1 + x_v) wanted of the joint bound."""
+    point = {"mu": log(settings.mu)}
+    if problem.has("alice_share"):
+        point["share"] = logit(settings.alice_share)
+    if not problem.has("nu"):
+        return point
+    point["nu"] = log(settings.nu)
+    if vacuum_follows_tilt(problem):
+        weak = log(settings.p_weak / settings.p_signal)
+        return point | {"weak": weak, "vacuum": log(vacuum_odds), "tilt": log(settings.tilt)}
+    point["weak"] = log(settings.p_weak)
+    point["vacuum"] = log(settings.p_vacuum / jnp.where(_signal_is_pinned(task), settings.p_weak, 1.0))
+    if problem.has("tilt"):
+        least, most = _tilt_range(problem, task, settings)
+        point["tilt"] = logit(jnp.clip((settings.tilt - least) / (most - least + 1e-290), 1e-150, 0.8))
+    return point
+
+
+def regroup(problem: Problem, point: Point, groups: Array, new_groups: Array) -> Point:
+    """Where to begin for another number of groups. The best tilt falls as 1/|J|; the rest barely moves."""
+    if not vacuum_follows_tilt(problem):
+        return point
+    return point | {"tilt": point["tilt"] + 2 * (groups - new_groups) / (groups + new_groups)}

@@ -1,0 +1,122 @@
+"""The whole search of one link: a climb for each number of groups that could still win.
+
+The rate has a local maximum for each |J|. Within a pair of equally mismatched groups it is convex in |J|, so
+only odd counts and the ends of the allowed range can be best, and over those the optimised rate rises and then
+falls. The walk climbs at a guessed count, then tries fewer groups and more until a neighbour loses. Every step
+costs one value and gradient, whatever stage a link is at, so links at different stages share a batch.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from pmqkd_jax.rates.link import Settings
+from pmqkd_jax.search import climb as climbing
+from pmqkd_jax.search.coordinates import Point, box, decode, regroup
+from pmqkd_jax.search.problem import Problem, Task, bounds_of
+from pmqkd_jax.search.start import Start, most_groups, starting_point
+
+# Which count is being climbed: the guess, the first below it, a further one below, or one above.
+_GUESS, _FIRST_BELOW, _BELOW, _ABOVE, _DONE = 0.0, 1.0, 2.0, 3.0, 4.0
+
+# A neighbour is dropped once it would lose even with this many times the gain that it still expects.
+_CAUTION = 5.0
+
+
+class Best(NamedTuple):
+    point: Point
+    groups: Array
+    height: Array  # the rate, or the margin if that is negative
+    failures: Array  # climbs that ended short of their top
+
+
+class Walk(NamedTuple):
+    climb: climbing.Climb
+    groups: Array
+    stage: Array
+    best: Best
+
+    @property
+    def done(self) -> Array:
+        return self.stage == _DONE
+
+    def abandoned(self, when: Array) -> Walk:
+        """Marked as done where `when` holds, for a lane that has no link."""
+        return self._replace(stage=jnp.where(when, _DONE, self.stage))
+
+
+class Optimum(NamedTuple):
+    settings: Settings  # where there is no key: those that come closest
+    key_rate: Array
+    converged: Array
+
+
+def begin(start: Start) -> Walk:
+    zero = jnp.zeros_like(start.groups)
+    return Walk(
+        climbing.begin(start), start.groups, zero + _GUESS, Best(start.point, start.groups, zero, zero)
+    )
+
+
+def _cannot_win(climb: climbing.Climb, best: Best) -> Array:
+    hope = climb.margin + _CAUTION * climb.bfgs.gain
+    # The scale says nothing of where a climb that has no key yet will end.
+    needed = jnp.where(
+        best.height <= 0, best.height, jnp.where(climb.margin > 0, best.height / climb.scale, 0.0)
+    )
+    return (hope < needed) & (climb.bfgs.gain >= 0)
+
+
+def advance(problem: Problem, task: Task, walk: Walk) -> Walk:
+    """One evaluation. The result of a walk that is done stays as it is."""
+    climb = climbing.advance(problem, task, walk.climb, walk.groups)
+    ended, converged = climbing.outcome(task, climb)
+    guessing = walk.stage == _GUESS
+    beaten = ~guessing & _cannot_win(climb, walk.best)
+    ended = (ended | beaten) & ~walk.done
+    wins = ended & (guessing | (climb.height > walk.best.height))
+    best = Best(
+        *optax.tree.where(wins, (climb.point, walk.groups, climb.height), walk.best[:3]),
+        failures=walk.best.failures + (ended & ~converged & ~beaten),
+    )
+    if not problem.has("groups"):
+        return Walk(climb, walk.groups, jnp.where(ended, _DONE, walk.stage), best)
+
+    bounds = bounds_of(problem, task)
+    below = jnp.maximum(2 * jnp.floor(best.groups / 2) - 1, bounds.low.groups)
+    above = jnp.minimum(2 * jnp.ceil(best.groups / 2) + 1, most_groups(task, bounds))
+    go_below = wins & (walk.stage != _ABOVE) & (below < best.groups)
+    above_untried = guessing | jnp.where(wins, walk.stage == _ABOVE, walk.stage == _FIRST_BELOW)
+    go_above = above_untried & (above > best.groups)
+    stage = jnp.where(go_below, jnp.where(guessing, _FIRST_BELOW, _BELOW), jnp.where(go_above, _ABOVE, _DONE))
+    stage = jnp.where(ended, stage, walk.stage)
+    # A finished walk idles at the fewest groups, which cost its batch the least.
+    groups = jnp.where(stage == _DONE, 1.0, jnp.where(ended, jnp.where(go_below, below, above), walk.groups))
+    trial = optax.projections.projection_box(
+        regroup(problem, best.point, best.groups, groups), *box(problem, task)
+    )
+    return Walk(climb.restarted(trial, ended), groups, stage, best)
+
+
+def optimum_of(problem: Problem, task: Task, best: Best) -> Optimum:
+    """The settings that a finished walk has found."""
+    settings = decode(problem, task, best.point, best.groups)
+    low, high = bounds_of(problem, task)
+    # exp(ln x) need not be x, and a pinned setting must come back as it was given.
+    exact = {
+        name: jnp.clip(value, getattr(low, name), getattr(high, name))
+        for name, value in settings._asdict().items()
+        if problem.has(name) and task.bounds is not None
+    }
+    return Optimum(settings._replace(**exact), jnp.maximum(best.height, 0.0), best.failures == 0)
+
+
+def search(problem: Problem, task: Task, skip: Array | bool = False) -> Optimum:
+    """Optimise one link. With `skip`, the starting point is returned at once."""
+    walk = begin(starting_point(problem, task)).abandoned(jnp.asarray(skip))
+    walk = lax.while_loop(lambda walk: ~walk.done, lambda walk: advance(problem, task, walk), walk)
+    return optimum_of(problem, task, walk.best)
