@@ -1,0 +1,88 @@
+"""The commands that compute a result in memory: optimize, evaluate, limits and solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import click
+
+import pmqkd_jax
+from pmqkd_jax.cli.options import VALUES_HELP, merged_arguments, stacked, study_options
+from pmqkd_jax.parameters import ARMS
+
+_outputs = stacked(
+    click.option(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="write .csv, .json, .nc, .mat or .zarr; - is CSV on standard output  [default: print a short table]",
+    ),
+    click.option("--plot", metavar="FILE", help="draw the result as .png, .pdf or .svg"),
+)
+
+
+def _run(study: Callable[..., Any], flags: dict[str, Any]) -> None:
+    """Check where the results go, compute, and deliver them."""
+    from pmqkd_jax.io.results import check_output
+
+    arguments = merged_arguments(flags)
+    output, figure = arguments.pop("output", None), arguments.pop("plot", None)
+    if output is not None:
+        check_output(output)
+    if figure is not None:
+        from pmqkd_jax.plots.files import check_figure_path
+
+        check_figure_path(figure)
+    result = study(progress=True, **arguments)
+    if output is not None:
+        pmqkd_jax.save(result, output)
+    else:
+        from pmqkd_jax.cli.summary import summary
+
+        click.echo(summary(result))
+    if figure is not None:
+        from pmqkd_jax.plots.files import save_figure
+
+        save_figure(pmqkd_jax.plot(result), figure)
+    if (result["status"].values == "not_converged").any():
+        raise click.exceptions.Exit(1)
+
+
+@click.command(epilog=VALUES_HELP)
+@study_options()
+@click.option("--sensitivity", is_flag=True, help="add d ln R / d ln x for each continuous link parameter x")
+@_outputs
+def optimize(**flags: Any) -> None:
+    """Find the settings that give the most key. A setting that is given is pinned."""
+    _run(pmqkd_jax.optimize, flags)
+
+
+@click.command(epilog=VALUES_HELP)
+@study_options(optimised=False)
+@_outputs
+def evaluate(**flags: Any) -> None:
+    """Compute the key rate at given settings."""
+    _run(pmqkd_jax.evaluate, flags)
+
+
+@click.command(epilog=VALUES_HELP)
+@study_options(without=("distance_km", *ARMS))
+@_outputs
+def limits(**flags: Any) -> None:
+    """Find the reach, and where the rate passes PLOB."""
+    _run(pmqkd_jax.limits, flags)
+
+
+@click.command(epilog=VALUES_HELP)
+@click.argument("parameter")
+@click.option("--target", metavar="VALUES|plob", help="key rate to meet  [unit: bit/round; required]")
+@study_options()
+@_outputs
+def solve(parameter: str, **flags: Any) -> None:
+    """Find the value of PARAMETER that meets a target rate.
+
+    PARAMETER is rounds, misalignment, dark_count, detector_efficiency, extra_loss_db or distance_km.
+    """
+    _run(partial(pmqkd_jax.solve, parameter, target=None), flags)

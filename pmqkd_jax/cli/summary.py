@@ -1,0 +1,62 @@
+"""A short table of a result, for the terminal."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmqkd_jax.parameters import ARMS, SETTINGS
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_ROWS = 21
+_LEFT_OUT = ("gain", "qber", "discreteness", "plob_fibre", "phase_error")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return "".join(character if character.isprintable() else " " for character in value)
+    if not isinstance(value, float):
+        return str(value)
+    return "-" if math.isnan(value) else f"{value:.5g}"
+
+
+def summary(result: xr.Dataset) -> str:
+    """What all points share on top, then evenly spaced rows of what differs."""
+    sizes = dict(result["status"].sizes)
+    count = math.prod(sizes.values())
+    shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_ROWS)).round().astype(int))
+    indices = dict(zip(sizes, np.unravel_index(shown, tuple(sizes.values())), strict=True)) if sizes else {}
+
+    shared, columns = [], {}
+    for name in map(str, (*result.coords, *result.data_vars)):
+        variable = result[name].variable
+        values = variable.values
+        if name in result.coords and (values == values.flat[0]).all() and name not in (*sizes, "name"):
+            shared.append(f"{name}={_cell(values.flat[0].item())}")
+            continue
+        cells = np.broadcast_to(values[tuple(indices[dim] for dim in variable.dims)], len(shown)).tolist()
+        unused = name in SETTINGS and all(math.isnan(cell) for cell in cells)
+        implied = (
+            name == "alice_share"
+            and ARMS[0] not in result.coords
+            and not any(abs(c - 0.5) > 0 for c in cells)
+        )
+        if not (unused or implied or (name in _LEFT_OUT and count > 1)):
+            columns[name] = [_cell(cell) for cell in cells]
+
+    lines = [*textwrap.wrap("  ".join(shared), 100), ""]
+    if count == 1:
+        width = max(map(len, columns))
+        lines += [f"{name:<{width}}  {cells[0]}" for name, cells in columns.items()]
+    else:
+        widths = [max(len(name), *map(len, cells)) for name, cells in columns.items()]
+        for row in (columns, *zip(*columns.values(), strict=True)):
+            lines.append("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+    if len(shown) < count:
+        lines.append(f"\n{len(shown)} of {count:,} points are shown; -o FILE writes them all.")
+    return "\n".join(lines)

@@ -1,0 +1,121 @@
+"""From what users pass (numbers, sequences, range text, DataArrays) to the axes of a `Grid`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sized
+from typing import Any
+
+import numpy as np
+
+from pmqkd_jax.checks import InputError, as_numbers
+from pmqkd_jax.parameters import CHOICES, LINK, QUANTITIES
+from pmqkd_jax.studies.grid import Grid, Variable
+from pmqkd_jax.values import Values, parse_values
+
+# The longest axis. Axes are held in memory, also in a sweep.
+MOST_AXIS_VALUES = 20_000_000
+
+
+def _is_labelled(value: Any) -> bool:
+    # Asking for the attributes spares importing xarray.
+    return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "shape")
+
+
+def _sizes_of(name: str, value: Any) -> dict[str, int]:
+    """The dimensions that `value` spans, found without building it."""
+    if isinstance(value, Variable):
+        return dict(zip(value.dims, value.values.shape, strict=True))
+    if _is_labelled(value):
+        return dict(value.sizes)
+    if isinstance(value, Values):
+        return {} if value.is_scalar else {name: value.count}
+    if isinstance(value, range):
+        return {name: max(0, -((value.start - value.stop) // value.step))}  # len() overflows past 2**63
+    if isinstance(value, Sized) and getattr(value, "ndim", 1):
+        return {name: len(value)}
+    return {}
+
+
+def _build(name: str, value: Any) -> Variable:
+    if isinstance(value, Variable):
+        return value
+    if _is_labelled(value):
+        return Variable(tuple(value.dims), as_numbers(name, value.values))
+    values = value.build() if isinstance(value, Values) else as_numbers(name, value)
+    if values.ndim > 1:
+        raise InputError(
+            f"{name} has {values.ndim} dimensions; give a flat sequence, or an xarray.DataArray with named ones"
+        )
+    return Variable((name,) if values.ndim else (), values)
+
+
+def _spanned(given: Mapping[str, Any], most_points: int, advice: str) -> dict[str, int]:
+    sizes: dict[str, int] = {}
+    for name, value in given.items():
+        for dim, size in _sizes_of(name, value).items():
+            if size == 0:
+                raise InputError(f"{name} is empty; give at least one value")
+            if sizes.setdefault(dim, size) != size:
+                raise InputError(
+                    f"{name} has {size} values along {dim!r}, but another input has {sizes[dim]}; "
+                    "inputs that share a dimension are paired along it"
+                )
+    count = math.prod(sizes.values())
+    if count > most_points:
+        axes = " × ".join(f"{_counted(size)} {dim}" for dim, size in sizes.items())
+        raise InputError(
+            f"the grid has {_counted(count)} points ({axes}), and the limit is {most_points:,}. {advice}"
+        )
+    for dim, size in sizes.items():
+        if size > MOST_AXIS_VALUES:
+            raise InputError(f"{dim} has {size:,} values, and the limit for one axis is {MOST_AXIS_VALUES:,}")
+    return sizes
+
+
+def _counted(number: int) -> str:
+    return f"{number:,}" if number < 10**24 else f"about 1e{round(math.log10(number))}"
+
+
+def _coordinates(given: Mapping[str, Any]) -> dict[str, Variable]:
+    """The index coordinates and link names of the DataArrays among `given`, which must agree."""
+    found: dict[str, Variable] = {}
+    for name, value in given.items():
+        if not _is_labelled(value):
+            continue
+        for key in (key for key in (*value.dims, "name") if key in value.coords):
+            values = value.coords[key].values
+            coordinate = Variable(
+                value.coords[key].dims, values.astype(str) if values.dtype == object else values
+            )
+            if not np.array_equal(found.setdefault(key, coordinate).values, coordinate.values):
+                raise InputError(
+                    f"{name} and another input have different coordinates along {key!r}; align them"
+                )
+    return found
+
+
+def build_grid(given: Mapping[str, Any], most_points: int, advice: str) -> Grid:
+    """The grid that `given` spans. One above `most_points` is refused, with `advice`, before it is built."""
+    given = {
+        name: parse_values(name, value) if isinstance(value, str) else value for name, value in given.items()
+    }
+    sizes = _spanned(given, most_points, advice)
+    inputs = {name: _build(name, value) for name, value in given.items()}
+    labels = _coordinates(given)
+    # A dimension named after one of our quantities must be that quantity's axis, or the result would mislead.
+    for dim in (dim for dim in sizes if dim in QUANTITIES or dim in CHOICES):
+        coordinate = labels.pop(dim, None)
+        if coordinate is not None and dim in LINK:
+            inputs.setdefault(dim, Variable((dim,), as_numbers(dim, coordinate.values)))
+        axis = inputs.get(dim)
+        if (
+            axis is None
+            or axis.dims != (dim,)
+            or not (coordinate is None or np.array_equal(axis[1], coordinate[1]))
+        ):
+            raise InputError(
+                f"an input lies along the dimension {dim!r}, so {dim} itself must be given with that "
+                "dimension's values; or rename the dimension"
+            )
+    return Grid(sizes, inputs, labels)

@@ -1,0 +1,124 @@
+"""Where the optimised rate crosses a level as one link parameter changes, for many links at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmqkd_jax.engine.batches import Floats
+from pmqkd_jax.engine.devices import Hardware
+from pmqkd_jax.studies.compute import optimize_points
+from pmqkd_jax.studies.grid import Points, subset
+from pmqkd_jax.studies.outputs import NOT_CONVERGED
+from pmqkd_jax.studies.request import Request
+
+Indices = NDArray[np.intp]
+Test = Callable[[Points, Indices], Any]  # from the results for some links, and which links they are
+
+_SCAN_POINTS = 33
+_ZOOMS = 3  # each narrows the scan 16-fold
+
+# Key that survives this much more loss has no end. Much further out, rates leave the range of float64.
+_MOST_LOSS_DB = 2000.0
+
+
+class Probe:
+    """The optimum of each link as a function of one of its parameters."""
+
+    def __init__(self, request: Request, points: Points, count: int, hardware: Hardware, name: str) -> None:
+        self._request, self._hardware = request, hardware
+        self.points, self.name = points, name
+        self.everyone = np.arange(count)
+        self.failed = np.zeros(count, bool)  # some search of the link did not converge
+
+    def column(self, name: str) -> Floats:
+        return np.broadcast_to(self.points[name], len(self.everyone))
+
+    def at(self, values: Floats, which: Indices) -> Points:
+        points = subset(self.points, which) | {self.name: values}
+        request = self._request
+        results = optimize_points(points, len(which), request.choices, request.within, self._hardware)
+        self.failed[which[results["status"] == NOT_CONVERGED]] = True
+        return results
+
+    def passes(self, test: Test, values: Floats, which: Indices) -> NDArray[np.bool_]:
+        return test(self.at(values, which), which) if len(which) else np.zeros(0, bool)
+
+    def horizon(self) -> Floats:
+        """A distance or extra loss past which there is no key, or past which nothing changes any more."""
+        # Key needs more light than dark counts on each arm, and at least a tenth of a click in all.
+        least_light = np.maximum(np.maximum(self.column("dark_count"), 0.1 / self.column("rounds")), 1e-300)
+        loss_db = np.minimum(-20 * np.log10(least_light), _MOST_LOSS_DB)
+        if self.name == "extra_loss_db":
+            return loss_db
+        attenuation = self.column("attenuation_db_per_km")
+        return np.where(attenuation > 1e-300, loss_db / np.maximum(attenuation, 1e-300), 1.0)
+
+
+def has_key(results: Points, which: Indices) -> Any:
+    return results["key_rate"] > 0
+
+
+def beats_plob(results: Points, which: Indices) -> Any:
+    return (results["key_rate"] >= results["plob"]) & (results["key_rate"] > 0)
+
+
+def bisect(probe: Probe, test: Test, inside: Floats, outside: Floats, precision: float) -> Floats:
+    """The last value that passes `test` on the way from `inside`, which does, to `outside`, which does not.
+
+    The gap is halved in its logarithm, since the answer may lie in any decade, until it is within a relative
+    `precision`. Links for which either end is NaN give NaN.
+    """
+    inside, outside = np.where(np.isnan(outside), np.nan, inside), outside.copy()
+    while True:
+        low, high = np.minimum(inside, outside), np.maximum(inside, outside)
+        which = np.flatnonzero((high - low > precision * high) & (high > 1e-280))
+        if not len(which):
+            return inside
+        # Zero has no logarithm: come down towards it in strides.
+        middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), high * np.clip(high, 1e-16, 0.125))[which]
+        passed = probe.passes(test, middle, which)
+        inside[which[passed]], outside[which[~passed]] = middle[passed], middle[~passed]
+
+
+def edge_of_key(probe: Probe, precision: float) -> Floats:
+    """The greatest distance or loss with key: NaN if there is none at 0, and inf if there is still some far out."""
+    horizon, zero = probe.horizon(), np.zeros(len(probe.everyone))
+    near = probe.passes(has_key, zero, probe.everyone)
+    endless = near & probe.passes(has_key, horizon, probe.everyone)
+    edge = bisect(probe, has_key, np.where(near & ~endless, zero, np.nan), horizon, precision)
+    return np.where(endless, np.inf, edge)
+
+
+def plob_interval(probe: Probe, edge: Floats, precision: float) -> tuple[Floats, Floats]:
+    """The least and the greatest distance or loss, up to `edge`, at which the rate passes PLOB.
+
+    The rate over PLOB rises and then falls, but the stretch above 1 can be short. So a scan that finds no point
+    in it closes in on its highest one.
+    """
+    first, before, last, after = np.full((4, len(edge)), np.nan)
+    low, high = np.zeros(len(edge)), np.where(np.isinf(edge), probe.horizon(), edge)
+    which = np.flatnonzero(~np.isnan(edge))
+    for _ in range(1 + _ZOOMS):
+        if not len(which):
+            break
+        scan = np.linspace(low[which], high[which], _SCAN_POINTS, axis=1)
+        results = probe.at(scan.ravel(), np.repeat(which, _SCAN_POINTS))
+        excess = (results["key_rate"] / np.maximum(results["plob"], 1e-300)).reshape(scan.shape)
+        rows, above = np.arange(len(which)), beats_plob(results, which).reshape(scan.shape)
+        found = above.any(axis=1)
+        start, end = above.argmax(axis=1), _SCAN_POINTS - 1 - above[:, ::-1].argmax(axis=1)
+        peak = excess.argmax(axis=1)
+        picks = ((first, start), (before, start - 1), (last, end), (after, end + 1))
+        for values, index in picks:
+            values[which] = np.where(found, scan[rows, index.clip(0, _SCAN_POINTS - 1)], np.nan)
+        for values, index in ((low, peak - 1), (high, peak + 1)):
+            values[which] = scan[rows, index.clip(0, _SCAN_POINTS - 1)]
+        # Between two points of the first scan the ratio cannot grow from a tenth to one.
+        which = which[~found & (excess[rows, peak] > 0.1)]
+    lower = bisect(probe, beats_plob, first, before, precision)
+    upper = bisect(probe, beats_plob, last, after, precision)
+    return lower, np.where(np.isinf(edge) & (last == after), np.inf, upper)

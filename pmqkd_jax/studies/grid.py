@@ -1,0 +1,75 @@
+"""A grid of links that is never built whole: it holds its axes, and derives any run of points from them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Flat arrays by name, one entry a link. An array without dimensions is shared by all the links.
+Points = dict[str, NDArray[Any]]
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Grid:
+    sizes: dict[str, int]
+    inputs: dict[str, Variable]  # link parameters, given settings and the target
+    labels: dict[str, Variable] = field(default_factory=dict)  # names, and users' own coordinates
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def points(self, start: int, stop: int) -> Points:
+        """The inputs of the points from `start` to `stop`, counted with the last dimension fastest."""
+        indices = np.unravel_index(np.arange(start, stop), self.shape) if self.sizes else ()
+        along = dict(zip(self.sizes, indices, strict=True))
+        return {
+            name: values[tuple(along[dim] for dim in dims)] if dims else values
+            for name, (dims, values) in self.inputs.items()
+        }
+
+    def runs(self, length: int) -> Iterator[tuple[slice, Points]]:
+        """All points, at most `length` at a time, each run with its place in the flattened grid."""
+        number = math.ceil(self.count / length)
+        for index in range(number):
+            start, stop = self.count * index // number, self.count * (index + 1) // number
+            yield slice(start, stop), self.points(start, stop)
+
+    def block(self, slices: Mapping[str, slice]) -> Grid:
+        """The part of the grid within `slices`; dimensions that it does not name are kept whole."""
+
+        def cut(variables: dict[str, Variable]) -> dict[str, Variable]:
+            return {
+                name: Variable(
+                    dims, values[tuple(slices.get(dim, slice(None)) for dim in dims)] if dims else values
+                )
+                for name, (dims, values) in variables.items()
+            }
+
+        sizes = {dim: len(range(size)[slices.get(dim, slice(None))]) for dim, size in self.sizes.items()}
+        return Grid(sizes, cut(self.inputs), cut(self.labels))
+
+    def only(self, names: Iterable[str]) -> Grid:
+        """The smaller grid that the inputs among `names` span."""
+        inputs = {name: self.inputs[name] for name in names if name in self.inputs}
+        used = {dim for variable in inputs.values() for dim in variable.dims}
+        return Grid({dim: size for dim, size in self.sizes.items() if dim in used}, inputs)
+
+
+def subset(points: Points, which: Any) -> Points:
+    """The links that the mask or indices `which` pick."""
+    return {name: values[which] if values.ndim else values for name, values in points.items()}

@@ -1,0 +1,49 @@
+"""`limits`: how far a link reaches, and where it passes the linear bound."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmqkd_jax.engine.devices import Hardware
+from pmqkd_jax.studies.grid import Points
+from pmqkd_jax.studies.outputs import NO_KEY, NOT_CONVERGED, OK
+from pmqkd_jax.studies.request import make_request
+from pmqkd_jax.studies.runner import run_study
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_PRECISION = 1e-6  # of the distance: 0.05 km up to 50,000 km
+
+
+def limits(
+    *,
+    points: Any = None,
+    within: Mapping[str, Any] | None = None,
+    device: str = "auto",
+    progress: bool = False,
+    **parameters: Any,
+) -> xr.Dataset:
+    """The reach of each link of a grid, and the interval in which its optimised rate passes PLOB.
+
+    The arguments are those of `optimize`, without a distance: the station is in the middle.
+
+    Returns:
+        A Dataset of `reach_km`, `plob_from_km` and `plob_to_km`, each missing where there is none and inf where
+        there is no end, and `status`: `ok`, `no_key` (not even at 0 km) or `not_converged`.
+    """
+    request = make_request("limits", parameters, points=points, within=within, unknown="distance_km")
+
+    def compute(points: Points, count: int, hardware: Hardware) -> Points:
+        from pmqkd_jax.studies.crossings import Probe, edge_of_key, plob_interval
+
+        probe = Probe(request, points, count, hardware, "distance_km")
+        reach = edge_of_key(probe, _PRECISION)
+        start, end = plob_interval(probe, reach, _PRECISION)
+        status = np.where(probe.failed, NOT_CONVERGED, np.where(np.isnan(reach), NO_KEY, OK))
+        return {"reach_km": reach, "plob_from_km": start, "plob_to_km": end, "status": status}
+
+    return run_study(request, compute, device=device, progress=progress, searches_per_point=16)

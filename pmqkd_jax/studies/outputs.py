@@ -1,0 +1,89 @@
+"""What a result holds: its variables, its statuses, its labels, and the warnings that it calls for."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmqkd_jax.checks import ModelWarning
+from pmqkd_jax.parameters import CONTINUOUS, SETTINGS, attrs_of
+from pmqkd_jax.studies.grid import Points
+from pmqkd_jax.studies.settings import Choices
+from pmqkd_jax.version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pmqkd_jax.studies.request import Request
+
+# While it is computed, `status` is an index into this.
+STATUSES = ("ok", "no_key", "not_converged", "out_of_reach", "always_met")
+OK, NO_KEY, NOT_CONVERGED, OUT_OF_REACH, ALWAYS_MET = range(len(STATUSES))
+
+_CONCERNS = {
+    "discreteness": "discreteness passes 1e-4 at {} with key: the decoy analysis assumes continuous phases, "
+    "so use more phase_slices before relying on those rates",
+    "epsilon": "epsilon_achieved passes epsilon at {} with key: the gaussian preset is less secure there than "
+    "was asked, and is for comparison only",
+    "not_converged": "the search did not converge at {}: the rates there are valid, but may not be the best",
+}
+
+
+def output_names(inputs: Collection[str], choices: Choices, sensitivity: bool) -> list[str]:
+    """The variables of an `optimize` or `evaluate` result, for a grid with these `inputs`."""
+    names = ["key_rate", "status", *(["bits_per_second"] if "clock_hz" in inputs else []), *SETTINGS]
+    names += ["phase_error", "gain", "qber", "discreteness"]
+    names += ["epsilon_achieved"] if choices.model(finite=True) == "gaussian" else []
+    names += ["plob", "plob_fibre"]
+    return names + [f"sensitivity_{name}" for name in CONTINUOUS if sensitivity and name in inputs]
+
+
+def count_concerns(points: Points, results: Points) -> Counter[str]:
+    """How many of the points deserve each warning."""
+    has_key = results.get("key_rate", np.nan) > 0
+    strained = {
+        "discreteness": has_key & (results.get("discreteness", np.nan) > 1e-4),
+        "epsilon": has_key & (results.get("epsilon_achieved", np.nan) > points["epsilon"]),
+        "not_converged": results["status"] == NOT_CONVERGED,
+    }
+    return Counter({name: int(np.count_nonzero(where)) for name, where in strained.items()})
+
+
+def warn_of(concerns: Mapping[str, int]) -> None:
+    for name, count in concerns.items():
+        if count:
+            points = "1 point" if count == 1 else f"{count:,} points"
+            warnings.warn(_CONCERNS[name].format(points), ModelWarning, stacklevel=4)
+
+
+def to_dataset(request: Request, results: Points) -> xr.Dataset:
+    """Flat `results` on the request's grid, labelled with its inputs and with units."""
+    import xarray as xr
+
+    grid = request.grid
+    coords: dict[str, Any] = {}
+    for name, (dims, values) in (grid.labels | grid.inputs).items():
+        # A setting is a coordinate only if it spans a dimension; otherwise the results hold it.
+        if name not in SETTINGS or name in grid.sizes or name not in results:
+            coords[name] = (
+                dims,
+                values.astype(np.int64) if name == "phase_slices" else values,
+                attrs_of(name),
+            )
+    coords |= {name: ((), value, attrs_of(name)) for name, value in request.choices._asdict().items()}
+    variables = {}
+    for name, values in results.items():
+        if name not in coords:
+            values = np.array(STATUSES)[values] if name == "status" else values
+            variables[name] = (tuple(grid.sizes), values.reshape(grid.shape), attrs_of(name))
+    attrs = {"study": request.study, "pmqkd_jax_version": __version__}
+    if request.within:
+        attrs["within"] = json.dumps(
+            {name: "{!r}:{!r}".format(*ends) for name, ends in request.within.items()}
+        )
+    return xr.Dataset(variables, coords, attrs)

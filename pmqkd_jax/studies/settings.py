@@ -1,0 +1,71 @@
+"""Which settings apply to a link, and the interval that the user has left for each."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmqkd_jax.parameters import ARMS, PROBABILITIES, PROTOCOLS, SETTINGS
+from pmqkd_jax.studies.grid import Points
+
+Within = dict[str, tuple[float, float]]
+
+# How far from 1 given probabilities may add up: rounding, but never a visible excess of key.
+SUM_TOLERANCE = 1e-9
+
+
+class Choices(NamedTuple):
+    protocol: str
+    bound: str
+    asymptotic_bound: str
+
+    def model(self, finite: bool) -> str:
+        """The name of the rate formula, in `rates.models`."""
+        if not PROTOCOLS[self.protocol].decoy_analysis:
+            return self.protocol
+        return self.bound if finite else self.asymptotic_bound
+
+
+def applicable_settings(choices: Choices, finite: bool) -> tuple[str, ...]:
+    if not PROTOCOLS[choices.protocol].decoy_analysis:
+        return ("mu",)
+    if not finite:
+        return ("mu", "groups", "alice_share")
+    return tuple(name for name in SETTINGS if name != "tilt" or choices.bound == "joint")
+
+
+def arms_of(points: Points) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    if ARMS[0] in points:
+        return points[ARMS[0]], points[ARMS[1]]
+    return points["distance_km"] / 2, points["distance_km"] / 2
+
+
+def given_setting(points: Points, name: str) -> Any:
+    """The values given for a setting; NaN where there is none."""
+    return points.get(name, np.array(np.nan))
+
+
+def interval(points: Points, within: Within, name: str) -> tuple[Any, Any]:
+    """The least and the greatest value left for a setting by its pin, its confinement or its valid range."""
+    low, high = within.get(name, (SETTINGS[name].low, SETTINGS[name].high))
+    pin = given_setting(points, name)
+    return np.where(np.isnan(pin), low, pin), np.where(np.isnan(pin), high, pin)
+
+
+def completed_probabilities(points: Points) -> Points:
+    """The three probabilities, with one that is missing taken as what the other two leave."""
+    given = [given_setting(points, name) for name in PROBABILITIES]
+    return {
+        name: np.where(np.isnan(given[index]), 1 - given[index - 1] - given[index - 2], given[index])
+        for index, name in enumerate(PROBABILITIES)
+    }
+
+
+def has_no_settings(points: Points) -> Any:
+    """The points at which every setting is given as missing, as a result has them where there is no key."""
+    blank = np.array("mu" in points)
+    for name in (name for name in SETTINGS if name in points):
+        blank = blank & np.isnan(points[name])
+    return blank
