@@ -1,0 +1,71 @@
+"""From a path to its bytes, within a size limit, and from bytes to the encoding they are in."""
+
+from __future__ import annotations
+
+import codecs
+import os
+
+from pmqkd_jax.checks import InputError
+from pmqkd_jax.io.atomic import PathLike, as_path
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_PIECE = 1 << 20
+
+
+def size_text(size: float) -> str:
+    """A number of bytes, as messages print it."""
+    unit, scale = ("GB", 1e9) if size >= 1e9 else ("MB", 1e6)
+    return f"{size / scale:,.6g} {unit}"
+
+
+def read_bytes(path: PathLike, most_bytes: int) -> bytes:
+    """The content of a file or pipe. A file above the limit is refused without being read."""
+    try:
+        with as_path(path).open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            if size > most_bytes:
+                raise InputError(
+                    f"{path} is too large: {size_text(size)}, and the limit is {size_text(most_bytes)}"
+                )
+            pieces = [file.read(size)] if size else []
+            while piece := file.read(_PIECE):  # a pipe does not tell its size
+                pieces.append(piece)
+                size += len(piece)
+                if size > most_bytes:
+                    raise InputError(f"{path} is too large: the limit is {size_text(most_bytes)}")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return b"".join(pieces)
+
+
+def encoding_of(data: bytes, source: str) -> str:
+    """The encoding that a byte-order mark names; else UTF-16 by its zero bytes, UTF-8 or Windows-1252."""
+    start = data[:4096]
+    candidates = [encoding for mark, encoding in _MARKS if start.startswith(mark)][:1]
+    if not candidates and 0 in start:
+        zeros = {"utf-16-be": start[0::2].count(0), "utf-16-le": start[1::2].count(0)}
+        candidates = [encoding for encoding, count in zeros.items() if count > len(start) / 4]
+    elif not candidates:
+        candidates = ["utf-8", "cp1252"]
+    for encoding in candidates:
+        if _is_text(data, encoding):
+            return encoding
+    raise InputError(
+        f"{source} is not text in UTF-8, UTF-16 or Windows-1252, or it is damaged; save it as UTF-8"
+    )
+
+
+def _is_text(data: bytes, encoding: str) -> bool:
+    # In pieces, so that a large file is never held twice.
+    pieces = (data[start : start + _PIECE] for start in range(0, len(data), _PIECE))
+    try:
+        return not any("\0" in text for text in codecs.iterdecode(pieces, encoding))
+    except UnicodeError:
+        return False
