@@ -1,0 +1,115 @@
+"""The commands for measured counts: analyze and simulate."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from typing import Any
+
+import click
+
+import pmqkd_jax
+from pmqkd_jax.checks import InputError, shown
+from pmqkd_jax.cli.options import flag_of, merged_arguments, quantity_options
+from pmqkd_jax.io.atomic import as_path, check_writable, replacing
+from pmqkd_jax.lab.inputs import MEASURED_BOUNDS
+from pmqkd_jax.parameters import CHOICES, LINK, SETTINGS
+
+_bound = click.option(
+    "--bound",
+    metavar="|".join(MEASURED_BOUNDS),
+    help="the decoy bound: chernoff is the paper's; joint is this project's, not peer reviewed  "
+    f"[default: {CHOICES['bound'].default}]",
+)
+_config = click.option(
+    "--config", metavar="FILE", help="TOML file with these names as keys; flags override it"
+)
+
+
+@click.command()
+@click.argument("counts")
+@quantity_options(["mu", "nu"], metavar="VALUE", absent="none, required")
+@click.option(
+    "--groups",
+    metavar="LIST",
+    help="the kept groups, such as 0,1,7 (not how many), fixed before the clicks were seen  "
+    "[default: chosen from the data, and paid for in epsilon]",
+)
+@_bound
+@quantity_options(["tilt"], metavar="VALUE", absent="chosen like the groups")
+@quantity_options(["epsilon", "ec_efficiency", "phase_slices", "clock_hz"], metavar="VALUE")
+@click.option(
+    "--rounds",
+    metavar="VALUE",
+    help="all rounds of the run, for the key rate  [default: the squared sum of the roots of sent]",
+)
+@_config
+@click.option("--json", "as_json", is_flag=True, help="print one JSON object in place of the report")
+def analyze(counts: str, as_json: bool, **flags: Any) -> None:
+    """Turn an experiment's counts into key bits.
+
+    COUNTS is a text table or an .xlsx file like this one. sent counts the rounds in which both senders chose
+    the setting. Only signal groups with a row can be kept.
+
+    \b
+    setting,group,sent,clicks,errors
+    signal,all,599400000000,9562000,
+    signal,0,,1195000,36600
+    weak,all,30300000000,167400,
+    vacuum,all,2670000000,53,
+    """
+    arguments: dict[str, Any] = {"mu": None, "nu": None} | merged_arguments(flags)
+    result = pmqkd_jax.analyze(counts, **arguments)
+    click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
+
+
+@click.command()
+@quantity_options((name for name in LINK if name != "rounds"), metavar="VALUE")
+@click.option(
+    "--rounds", metavar="VALUE", help="rounds sent, N  [required; valid: a whole number up to 1e16]"
+)
+@_bound
+@quantity_options(SETTINGS, metavar="VALUE", absent="optimised")
+@click.option(
+    "--drift-deg",
+    metavar="VALUES",
+    help="phase of Bob's light against Alice's; a list or start:stop:step shares the run equally  "
+    "[unit: degree; default: 0]",
+)
+@click.option("--post-compensate", is_flag=True, help="shift the groups by the slice nearest to the drift")
+@click.option("--seed", type=int, help="the same seed gives the same counts  [default: fresh, and printed]")
+@_config
+@click.option("-o", "--output", metavar="FILE", help="write this .csv file  [default: -, standard output]")
+def simulate(**flags: Any) -> None:
+    """Draw the counts of one run, and print its analyze command.
+
+    The light interferes at two threshold detectors, without the paper's approximations.
+    """
+    arguments = merged_arguments(flags)
+    output = arguments.pop("output", "-")
+    if output != "-":
+        if as_path(output).suffix.lower() != ".csv":
+            raise InputError(f"cannot write {output}: a counts file ends in .csv")
+        check_writable(output)
+    counts = pmqkd_jax.simulate(**arguments)
+    if "seed" not in arguments:
+        click.echo(f"seed: {counts.attrs['seed']}", err=True)
+    if output == "-":  # standard output must hold nothing but the table
+        click.echo(counts.to_csv(index=False, lineterminator="\n"), nl=False)
+        click.echo(_analyze_command("counts.csv", counts.attrs["analyze"]), err=True)
+        return
+    with replacing(output) as temporary:
+        counts.to_csv(temporary, index=False)
+    click.echo(_analyze_command(output, counts.attrs["analyze"]))
+
+
+def _analyze_command(path: str, arguments: dict[str, Any]) -> str:
+    """The shell command that analyses `path` with these arguments, less those that are defaults."""
+    words = ["pmqkd", "analyze", f"./{path}" if path.startswith("-") else path]
+    for name, value in arguments.items():
+        if value == (CHOICES.get(name) or LINK.get(name) or SETTINGS[name]).default:
+            continue
+        if isinstance(value, list):
+            value = ",".join(map(str, value))
+        words += [flag_of(name), value if isinstance(value, str) else shown(value)]
+    return shlex.join(words)

@@ -1,0 +1,119 @@
+"""An experiment's counts, and the checks that they could have happened."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pmqkd_jax.checks import InputError
+
+INTENSITIES = ("signal", "weak", "vacuum")
+COUNT_COLUMNS = ("sent", "clicks", "errors")
+COLUMNS = ("setting", "group", *COUNT_COLUMNS)
+
+
+class Row(NamedTuple):
+    """One row of a counts file. An empty cell is None, and so is the group `all`."""
+
+    place: str  # how messages name the row
+    setting: str
+    group: int | None
+    sent: int | None
+    clicks: int | None
+    errors: int | None
+
+    def __str__(self) -> str:
+        return f"{self.place} ({self.setting}, {'all' if self.group is None else self.group})"
+
+
+class Group(NamedTuple):
+    """The signal rounds of one phase group."""
+
+    clicks: int
+    errors: int | None  # a group that was never reconciled has none, and cannot be kept
+    sent: int | None
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Checked counts. `sent` and `clicks` are totals over all groups, for signal, weak and vacuum."""
+
+    source: str
+    phase_slices: int
+    sent: tuple[int, ...]
+    clicks: tuple[int, ...]
+    groups: dict[int, Group]
+
+
+def collect_counts(source: str, rows: Iterable[Row], phase_slices: int) -> Counts:
+    """The counts that `rows` hold, or an error that names the first impossible row."""
+    by_setting: dict[str, dict[int | None, Row]] = {setting: {} for setting in INTENSITIES}
+    for row in rows:
+        _check_row(row, phase_slices)
+        if earlier := by_setting[row.setting].get(row.group):
+            raise InputError(f"{row}: this row repeats {earlier.place}; add them up, or remove one")
+        by_setting[row.setting][row.group] = row
+    for setting, listed in by_setting.items():
+        if not listed:
+            raise InputError(
+                f"{source}: the setting {setting} is missing; add a row {setting},all,SENT,CLICKS"
+            )
+    sent, clicks = zip(*(_totals(listed, phase_slices) for listed in by_setting.values()), strict=True)
+    groups = {
+        group: Group(row.clicks or 0, row.errors, row.sent)
+        for group, row in by_setting["signal"].items()
+        if group is not None
+    }
+    if all(group.errors is None for group in groups.values()):
+        raise InputError(
+            f"{source}: no signal group has its clicks and errors, so none can be kept; "
+            "add a row such as signal,0,,CLICKS,ERRORS"
+        )
+    return Counts(source, phase_slices, sent, clicks, dict(sorted(groups.items())))
+
+
+def _check_row(row: Row, phase_slices: int) -> None:
+    if row.group is not None and not 0 <= row.group < phase_slices // 2:
+        raise InputError(
+            f"{row}: with phase_slices = {phase_slices} the groups run from 0 to {phase_slices // 2 - 1}. "
+            "Give the run's own phase_slices, D, and merge each group j + D/2 into j"
+        )
+    if row.clicks is None and row.group is not None:
+        raise InputError(f"{row}: clicks is empty; write 0 if there were none")
+    if row.clicks is not None:
+        if row.errors is not None and row.errors > row.clicks:
+            raise InputError(f"{row}: errors = {row.errors} is more than clicks = {row.clicks}")
+        if row.sent is not None and row.clicks > row.sent:
+            raise InputError(f"{row}: clicks = {row.clicks} is more than sent = {row.sent}")
+
+
+def _totals(listed: dict[int | None, Row], phase_slices: int) -> tuple[int, int]:
+    """A setting's rounds sent and clicks: its `all` row, or else the sums over its complete group rows."""
+    total = listed.get(None)
+    parts = [row for row in listed.values() if row.group is not None]
+    named = total or parts[-1]
+    found = []
+    for column in COUNT_COLUMNS:
+        known = {row.group: getattr(row, column) for row in parts if getattr(row, column) is not None}
+        stated, summed = getattr(total, column, None), sum(known.values())
+        if stated is not None and summed > stated:
+            raise InputError(
+                f"{total}: the groups add up to {column} = {summed}, more than this total of {stated}"
+            )
+        lacking = [str(group) for group in range(phase_slices // 2) if group not in known]
+        if stated is None and lacking and column != "errors":
+            raise InputError(
+                f"{named}: the total of {column} for {named.setting} is unknown. Give it in a row "
+                f"{named.setting},all, or for every group: with phase_slices = {phase_slices} it is missing "
+                f"for group {', '.join(lacking)}"
+            )
+        found.append(summed if stated is None else stated)
+    sent, clicks, errors = found
+    if clicks > sent:
+        raise InputError(f"{named}: {named.setting} has clicks = {clicks} in all, more than sent = {sent}")
+    if errors > clicks:
+        raise InputError(
+            f"{named}: {named.setting} has errors = {errors} in all, more than clicks = {clicks}"
+        )
+    return sent, clicks

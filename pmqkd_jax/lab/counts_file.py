@@ -1,0 +1,96 @@
+"""The rows of a counts file, or of a DataFrame with the same columns."""
+
+from __future__ import annotations
+
+import numbers
+import os
+import re
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from typing import Any
+
+from pmqkd_jax.checks import InputError, unknown_name
+from pmqkd_jax.io.cells import visible
+from pmqkd_jax.io.tables import read_table
+from pmqkd_jax.lab.counts import COLUMNS, COUNT_COLUMNS, INTENSITIES, Counts, Row, collect_counts
+
+# Far above any experiment, and within the 64-bit integers of other programs.
+MOST_COUNTS = 10**18
+
+_GROUP_NUMBER = re.compile(r"([+-]?\d{1,9})([.,]0{1,2})?")  # a spreadsheet may write 7 as 7.00
+
+
+def read_counts(counts: Any, phase_slices: int) -> Counts:
+    """The checked counts in a file, given by its path, or in a DataFrame."""
+    if isinstance(counts, str | os.PathLike):
+        table = read_table(counts, numbers=(), text=COLUMNS[:2], whole=COUNT_COLUMNS)
+        _check_columns(table.source, table.columns)
+        places = map(table.where, range(len(table)))
+        columns = [table.columns[name].tolist() for name in COLUMNS[:2]] + list(
+            map(table.exact, COUNT_COLUMNS)
+        )
+        return collect_counts(table.source, _rows(places, columns), phase_slices)
+
+    import pandas as pd
+
+    if not isinstance(counts, pd.DataFrame):
+        raise InputError(f"counts must be the path of a counts file or a DataFrame, got {counts!r:.80}")
+    _check_columns("counts", counts.columns)
+    labels = (f"counts, row {label}" for label in counts.index)
+    columns = [[None if pd.isna(cell) else cell for cell in counts[name]] for name in COLUMNS]
+    return collect_counts("counts", _rows(labels, columns), phase_slices)
+
+
+def _check_columns(source: str, names: Iterable[Any]) -> None:
+    listed = list(names)
+    for name in COLUMNS:
+        if listed.count(name) != 1:
+            fault = "repeated" if name in listed else "missing"
+            raise InputError(f"{source}: the column {name} is {fault}. Counts have {', '.join(COLUMNS)}")
+
+
+def _rows(places: Iterable[str], columns: list[list[Any]]) -> Iterator[Row]:
+    for place, setting, group, *cells in zip(places, *columns, strict=True):
+        try:
+            counts = map(_count, COUNT_COLUMNS, cells)
+            row = Row(place, _setting(setting), _group(group), *counts)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        yield row
+
+
+def _word(cell: Any) -> str:
+    return "" if cell is None else visible(str(cell)).casefold()
+
+
+def _setting(cell: Any) -> str:
+    word = _word(cell)
+    if not word:
+        raise InputError(f"setting is empty; write one of {', '.join(INTENSITIES)} in every row")
+    if word not in INTENSITIES:
+        raise unknown_name("setting", str(cell)[:60], INTENSITIES)
+    return word
+
+
+def _group(cell: Any) -> int | None:
+    word = _word(cell)
+    if number := _GROUP_NUMBER.fullmatch(word):
+        return int(number[1])
+    if word != "all":
+        raise InputError(f"group = {word[:60]!r} is not valid: write the number of one phase group, or all")
+    return None
+
+
+def _count(column: str, cell: Any) -> int | None:
+    if cell is None:
+        return None
+    if isinstance(cell, bool) or not isinstance(cell, numbers.Real | Decimal):
+        raise InputError(f"{column} = {cell!r:.60} is not a number")
+    value: Any = cell
+    if value < 0:
+        raise InputError(f"{column} = {value} is negative")
+    if value > MOST_COUNTS:
+        raise InputError(f"{column} = {value} is above the limit of {MOST_COUNTS:.0e}")
+    if value != int(value):
+        raise InputError(f"{column} = {value} is not a whole number")
+    return int(value)

@@ -1,0 +1,84 @@
+"""Checks of the arguments that `analyze` and `simulate` share. Each takes one value, not a grid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmqkd_jax.checks import InputError, as_numbers, check_choice, check_range, shown
+from pmqkd_jax.parameters import PROTOCOLS, QUANTITIES
+from pmqkd_jax.values import parse_values
+
+MEASURED_BOUNDS = ("chernoff", "joint")
+
+
+def some_numbers(name: str, values: Any, most: int) -> NDArray[np.float64]:
+    """From 1 to `most` numbers, given as such or as text like `3%` or `0:90:5`, which is a list."""
+    parsed = parse_values(name, values) if isinstance(values, str) else as_numbers(name, values)
+    count = parsed.size if isinstance(parsed, np.ndarray) else parsed.count
+    if not 1 <= count <= most:
+        wanted = "one value" if most == 1 else f"from 1 to {most:,} values"
+        raise InputError(f"{name} takes {wanted} for a run, got {count:,}")
+    return parsed if isinstance(parsed, np.ndarray) else np.atleast_1d(parsed.build())
+
+
+def one_number(name: str, value: Any) -> float:
+    """`value` as a float within the range of `name`, or the default of `name` for None."""
+    if value is None:
+        value = QUANTITIES[name].default
+    if value is None:
+        raise InputError(f"{name} is needed: {QUANTITIES[name].description}")
+    return check_range(name, some_numbers(name, value, 1)).item()
+
+
+def optional_number(name: str, value: Any) -> float | None:
+    """As `one_number`, but None and NaN, which is how a result marks a setting it lacks, give None."""
+    if value is None:
+        return None
+    number = some_numbers(name, value, 1).item()
+    return None if np.isnan(number) else one_number(name, number)
+
+
+def check_intensities(mu: float, nu: float) -> None:
+    """0 < ν < μ ≤ 1."""
+    most = PROTOCOLS["pm"].max_mu
+    if mu > most:
+        raise InputError(f"mu = {shown(mu)} is not valid: it must be in (0, {most:g}]")
+    if nu >= mu:
+        raise InputError(f"nu = {shown(nu)} is not valid: it must be below mu = {shown(mu)}")
+
+
+def check_bound(bound: Any, tilt: float | None) -> str:
+    """A bound that holds at the epsilon asked for, and that has a tilt if one is given."""
+    name = check_choice("bound", bound)
+    if name not in MEASURED_BOUNDS:
+        raise InputError(
+            f"bound = {name} is for comparison with the paper only: it does not hold at a chosen epsilon, "
+            f"so it certifies no key. Use {' or '.join(MEASURED_BOUNDS)}"
+        )
+    if tilt is not None and name != "joint":
+        raise InputError(f"tilt = {shown(tilt)} belongs to the bound joint, but bound = {name}")
+    return name
+
+
+def check_kept_groups(groups: Any, phase_slices: int) -> tuple[int, ...]:
+    """The numbers of the declared groups, in rising order."""
+    groups = list(groups) if isinstance(groups, set | frozenset) else groups
+    numbers = some_numbers("groups", groups, int(QUANTITIES["groups"].high))
+    if numbers.ndim == 0 and numbers != 0:  # `optimize` reports how many groups, which is easily passed on
+        raise InputError(
+            f"groups = {shown(float(numbers))} is ambiguous: analyze takes a list of groups, not their "
+            f"number. Write [0, 1, {phase_slices // 2 - 1}] for the three of least mismatch"
+        )
+    listed = numbers.ravel().tolist()
+    for group in listed:
+        if group not in range(phase_slices // 2):
+            raise InputError(
+                f"groups: {shown(group)} is not a group. With phase_slices = {phase_slices} they are the "
+                f"whole numbers from 0 to {phase_slices // 2 - 1}"
+            )
+        if listed.count(group) > 1:
+            raise InputError(f"groups: {shown(group)} is listed twice")
+    return tuple(sorted(map(int, listed)))

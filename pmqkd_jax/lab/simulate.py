@@ -1,0 +1,144 @@
+"""Seeded counts for a link, drawn in a time that does not grow with the number of rounds."""
+
+from __future__ import annotations
+
+import numbers
+import secrets
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmqkd_jax.checks import InputError
+from pmqkd_jax.lab import family, inputs, interference, plan
+from pmqkd_jax.lab.counts import COLUMNS, COUNT_COLUMNS
+from pmqkd_jax.lab.sampling import binomial, multinomial
+from pmqkd_jax.parameters import ARMS, PROBABILITIES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_DRIFTS = 10_000
+
+_PASSED_TO_ANALYZE = ("epsilon", "ec_efficiency", "phase_slices", "rounds", "clock_hz")
+
+
+def simulate(
+    *,
+    seed: int | None = None,
+    bound: str = "chernoff",
+    drift_deg: Any = 0.0,
+    post_compensate: bool = False,
+    **parameters: Any,
+) -> pd.DataFrame:
+    """Draw the counts of one run, with real interference at two threshold detectors.
+
+    Args:
+        seed: The same seed gives the same counts. Without one a fresh seed is drawn, and kept in `attrs`.
+        bound: The bound, `chernoff` or `joint`, for which the settings are optimised.
+        drift_deg: The phase that Bob's light gains on Alice's, in degrees: one value, or many that share the
+            run equally.
+        post_compensate: Shift each round's group by the phase slice nearest to its drift, as the paper does.
+        **parameters: One value for each link parameter and setting, as in `optimize`. A distance and
+            `rounds` (at most 1e16) are needed. Settings not given are optimised for the link without drift.
+
+    Returns:
+        The rows of a counts file: write it with `counts.to_csv(path, index=False)`. Its `attrs` hold the
+        link, the settings and the seed, and `pm.analyze(counts, **counts.attrs["analyze"])` analyses it.
+    """
+    link, given, bound = plan.check_run(parameters, bound)
+    seed, drifts = _check_seed(seed), _check_drifts(drift_deg)
+    if not isinstance(post_compensate, bool | np.bool_):
+        raise InputError(f"post_compensate must be True or False, got {post_compensate!r:.80}")
+    settings = plan.complete_settings(link, given, bound)
+    mismatches = interference.mismatch(int(link["phase_slices"]), drifts, post_compensate)
+
+    rng = np.random.default_rng(seed)
+    probabilities = np.array([settings[name] for name in PROBABILITIES])
+    sent = multinomial(rng, int(link["rounds"]), ((probabilities / probabilities.sum()) ** 2).tolist())
+    rows = _draw_clicks(rng, sent, link, settings, mismatches)
+
+    declared: dict[str, Any] = {"mu": settings["mu"], "nu": settings["nu"], "bound": bound}
+    if "groups" in settings:
+        settings["groups"] = int(settings["groups"])
+        # They follow from the link, not from the clicks. Rounding lets a tie go to the lower number.
+        by_mismatch = np.argsort(mismatches.mean(axis=0).round(12), kind="stable")
+        declared["groups"] = sorted(by_mismatch[: int(settings["groups"])].tolist())
+    if "tilt" in settings:
+        if "tilt" not in given:
+            settings["tilt"] = _admissible_tilt(sent, settings, link["phase_slices"])
+        declared["tilt"] = settings["tilt"]
+    declared |= {name: link[name] for name in _PASSED_TO_ANALYZE if name in link}
+
+    import pandas as pd
+
+    counts = pd.DataFrame(rows, columns=COLUMNS, dtype=object)  # never through float64, which would round
+    counts = counts.astype({"setting": str, "group": str} | dict.fromkeys(COUNT_COLUMNS, "Int64"))
+    options = {"drift_deg": drifts.squeeze().tolist(), "post_compensate": bool(post_compensate)}
+    counts.attrs.update(link | settings | options | {"bound": bound, "seed": seed, "analyze": declared})
+    return counts
+
+
+def _check_seed(seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(32)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
+        raise InputError(f"seed = {seed!r:.80} is not valid: it must be a whole number, 0 or more")
+    return int(seed)
+
+
+def _check_drifts(drift_deg: Any) -> NDArray[np.float64]:
+    drifts = inputs.some_numbers("drift_deg", drift_deg, MOST_DRIFTS).ravel()
+    if not np.isfinite(drifts).all():
+        raise InputError(f"drift_deg = {drifts[~np.isfinite(drifts)][0]} is not valid: it must be finite")
+    return drifts
+
+
+def _transmittances(link: dict[str, float]) -> tuple[float, float]:
+    """η of Alice's and Bob's arms, detector included."""
+    from pmqkd_jax.rates.link import Link, channel_of
+
+    arms = {name: link[name] if name in link else link["distance_km"] / 2 for name in ARMS}
+    channel = channel_of(Link(**arms, **{name: link[name] for name in Link._field_defaults}))
+    return float(channel.eta_a), float(channel.eta_b)
+
+
+def _draw_clicks(
+    rng: np.random.Generator,
+    sent: list[int],
+    link: dict[str, float],
+    settings: dict[str, float],
+    mismatches: NDArray[np.float64],
+) -> list[tuple[Any, ...]]:
+    """The rows of the counts file. Rounds are independent, so their counts are multinomial."""
+    (eta_a, eta_b), share = _transmittances(link), settings["alice_share"]
+    signal, weak, vacuum = (
+        interference.single_clicks(
+            total * share * eta_a,
+            total * (1 - share) * eta_b,
+            mismatches,
+            link["misalignment"],
+            link["dark_count"],
+        )
+        for total in (settings["mu"], settings["nu"], 0.0)
+    )
+    count = mismatches.shape[1]
+    in_groups = multinomial(rng, sent[0], [1 / count] * (count - 1))
+    groups = []
+    for number, rounds in enumerate([*in_groups, sent[0] - sum(in_groups)]):
+        wrong, right = multinomial(rng, rounds, [signal.wrong[number], signal.right[number]])
+        groups.append(("signal", number, rounds, wrong + right, wrong))
+    decoys = [
+        (name, "all", rounds, binomial(rng, rounds, float(np.mean(chances.right + chances.wrong))), None)
+        for name, rounds, chances in (("weak", sent[1], weak), ("vacuum", sent[2], vacuum))
+    ]
+    return [("signal", "all", sent[0], sum(row[3] for row in groups), None), *groups, *decoys]
+
+
+def _admissible_tilt(sent: list[int], settings: dict[str, float], phase_slices: float) -> float:
+    """The optimal tilt, lowered if the rounds drawn have moved the admissible edge below it."""
+    from pmqkd_jax.rates import decoy
+
+    design: tuple[Any, ...] = (settings["mu"], settings["nu"], 2 * settings["groups"] / phase_slices)
+    largest = float(decoy.largest_tilt(decoy.PerSetting(*np.array(sent, float)), *design))
+    return float(family.TILT_FRACTIONS[-1] * largest) if 0 < largest <= settings["tilt"] else settings["tilt"]
