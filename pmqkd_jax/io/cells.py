@@ -12,7 +12,7 @@ from pmqkd_jax.checks import InputError
 MISSING = frozenset({"", "nan", "na", "n/a", "null", "none"})
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]\b|#+$")
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u202a\u202c\x1a"))
+_INVISIBLE = "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u202a\u202c\x1a"
 _PLAIN_SIGNS = str.maketrans("−–‒’\u00a0\u202f\u2009０１２３４５６７８９．，％＋－", "---'   0123456789.,%+-")
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
 _POWER_OF_TEN = re.compile(r"(?:([0-9.,]+) ?[x×*·] ?)?10(?:(?:\^|\*\*)([+-]?[0-9]+)|([⁺⁻]?[⁰¹²³⁴-⁹]+))")
@@ -44,8 +44,10 @@ class Number(NamedTuple):
 
 
 def visible(cell: str) -> str:
-    """`cell` without the space and the invisible characters that copying and pasting leave."""
-    return (cell if cell.isascii() and "\x1a" not in cell else cell.translate(_INVISIBLE)).strip()
+    """`cell` without the space and the invisible characters that pasting leaves at its ends."""
+    while (trimmed := cell.strip().strip(_INVISIBLE)) != cell:
+        cell = trimmed
+    return cell
 
 
 def read_number(cell: str) -> Number | None:

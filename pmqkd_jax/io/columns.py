@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pmqkd_jax.checks import InputError
 from pmqkd_jax.io.cells import Number, read_number, visible
 from pmqkd_jax.io.headers import Header
-from pmqkd_jax.io.units import header_power, power_of, tidy_unit
+from pmqkd_jax.io.units import header_power, is_dark_rate, power_of, tidy_unit
 from pmqkd_jax.parameters import QUANTITIES
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -125,10 +125,13 @@ class NumberColumn:
         mark = min(doubt.readings, key=lambda mark: abs(doubt.readings[mark]))  # the one in the cell
         as_decimal, as_thousands = doubt.readings[mark], doubt.readings[_OTHER_MARK[mark]]
         quantity = QUANTITIES.get(self.header.name)
-        if quantity and quantity.is_fraction and as_thousands > quantity.high and self._is_bare_or_percent:
+        if quantity and quantity.is_fraction and not is_dark_rate(*self.header):  # never in the thousands
             return as_decimal
-        if len(proven) == 1:
-            return as_decimal if mark in proven else as_thousands
+        if proven == {mark}:
+            return as_decimal
+        # Other columns may have been typed by another hand, so they do not overrule the delimiter's custom.
+        if len(proven) == 1 and (self.marks or self.whole or mark != customary_mark):
+            return as_thousands
         if self.whole and mark != customary_mark and as_decimal != as_decimal.to_integral_value():
             return as_thousands
         if mark == customary_mark and not proven and not self.whole:
@@ -140,10 +143,6 @@ class NumberColumn:
             f"file does not show which. Write {digits}"
             + (" if it is that whole number" if self.whole else f" or {digits[:-3]}{mark}{digits[-3:]}0"),
         )
-
-    @property
-    def _is_bare_or_percent(self) -> bool:
-        return tidy_unit(self.header.unit) in ("", "1", "%")
 
 
 def _may_be_thousands(text: str, point: int) -> bool:

@@ -18,6 +18,8 @@ def read_config(path: PathLike) -> dict[str, object]:
     data = read_bytes(path, MOST_BYTES)
     text = data.decode(encoding_of(data, str(path))).lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r+\n?" if "\n" in text else r"\r", "\n", text)
+    # Text pasted from a web page has no-break spaces around its keys.
+    text = re.sub(r"(?m)^[\w \t\xa0-]*=[ \t\xa0]*", lambda key: key[0].replace("\xa0", " "), text)
     try:
         return _normalised(tomllib.loads(text), str(path))
     except tomllib.TOMLDecodeError as error:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
+import warnings
 
-from pmqkd_jax.checks import InputError
+from pmqkd_jax.checks import InputError, ModelWarning
 from pmqkd_jax.io.atomic import PathLike, as_path
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -17,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _PIECE = 1 << 20
+# Western text has no long runs of accented letters, and no pairs that spell one in UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
 
 
 def size_text(size: float) -> str:
@@ -56,6 +60,13 @@ def encoding_of(data: bytes, source: str) -> str:
         candidates = ["utf-8", "cp1252"]
     for encoding in candidates:
         if _is_text(data, encoding):
+            if encoding == "cp1252" and (odd := _NOT_WESTERN.search(data)):
+                warnings.warn(
+                    f"{source} is not UTF-8 and was read as Windows-1252, but {odd[0].decode(encoding)!r} "
+                    "looks like another encoding. Names may be garbled; save it as UTF-8",
+                    ModelWarning,
+                    stacklevel=2,
+                )
             return encoding
     raise InputError(
         f"{source} is not text in UTF-8, UTF-16 or Windows-1252, or it is damaged; save it as UTF-8"

@@ -158,6 +158,8 @@ def data_rows(sheet: Sheet, *, starts_with_text: bool, complete: bool) -> Iterat
 def _is_comment(cells: list[str], may_be_name: bool) -> bool:
     """Whether a row below the header is only words after a #. Any row with a number in it is data."""
     first = visible(cells[0])
+    if first == "```" and len(cells) == 1:  # the end of a table pasted from Markdown
+        return True
     if not first.startswith("#") or any(map(is_number, _uncommented(cells))):
         return False
     if may_be_name:

@@ -55,7 +55,6 @@ def save(result: xr.Dataset, path: PathLike) -> None:
         raise InputError(
             f"save takes a result (an xarray.Dataset) and then a path, got {type(result).__name__}"
         )
-    _check_size(result, "the result")
     dataset = stamped(result)
     if _is_standard_output(path):
         _module(".csv").write_stream(dataset, sys.stdout)

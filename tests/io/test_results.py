@@ -1,9 +1,11 @@
 import csv
 import io
 import json
+import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,7 +23,7 @@ from pmqkd_jax.parameters import attrs_of
 STORED = [".json", ".nc", ".mat", ".zarr"]
 ALL = [".csv", *STORED]
 NAMES = [
-    "Zürich–東京 🙂",
+    "Zürich–東京 👩\u200d🔬",
     "=1+1",
     "+a",
     "-b",
@@ -393,4 +395,8 @@ def test_checking_paths_and_reading_points_import_nothing_heavy(tmp_path):
         f"[results.check_output('a' + ending) for ending in {ALL}];"
         "print({'jax', 'xarray', 'pandas', 'zarr', 'scipy', 'h5py', 'openpyxl'} & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True) == "set()\n"
+    environment = os.environ | {"PYTHONPATH": str(Path(results.__file__).parents[2])}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
+    )
+    assert printed == "set()\n"
