@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmqkd_jax.checks import InputError
-from pmqkd_jax.io.cells import Number, read_number, visible
+from pmqkd_jax.io.cells import read_number, visible
 from pmqkd_jax.io.headers import Header
 from pmqkd_jax.io.units import header_power, is_dark_rate, power_of, tidy_unit
 from pmqkd_jax.parameters import QUANTITIES
@@ -46,6 +47,8 @@ class NumberColumn:
         self._blocks: list[NDArray[np.float64]] = []
         self._doubts: list[_Doubt] = []
         self._count = 0
+        # A grid repeats its values. `typed` tells a Stored number from the same text.
+        self._readings = functools.lru_cache(maxsize=4096, typed=True)(self._in_our_unit)
 
     def extend(self, cells: Sequence[str], *, all_typed: bool) -> None:
         """Add cells. `all_typed` says that none of them is a `Stored` number."""
@@ -99,19 +102,21 @@ class NumberColumn:
 
     def _read_cell(self, index: int, cell: str) -> Decimal | None:
         try:
-            number = read_number(cell)
-            if number is None:
-                return None
-            readings = self._in_our_unit(number)
+            readings = self._readings(cell)
         except InputError as error:
             raise CellError(index, error) from None
+        if not readings:
+            return None
         if len(readings) == 1:
             self.marks.update(readings)
         elif readings["."] != readings[","]:
             self._doubts.append(_Doubt(index, visible(cell), readings))
         return next(iter(readings.values()))
 
-    def _in_our_unit(self, number: Number) -> dict[str, Decimal]:
+    def _in_our_unit(self, cell: str) -> dict[str, Decimal]:
+        number = read_number(cell)
+        if number is None:
+            return {}
         name, unit = self.header
         power = self._power
         if number.unit and tidy_unit(number.unit) != tidy_unit(unit):
