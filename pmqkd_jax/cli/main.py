@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from pmqkd_jax.checks import InputError, ModelWarning
-from pmqkd_jax.cli import devices, studies
+from pmqkd_jax.cli import devices, studies, sweep
 from pmqkd_jax.version import __version__
 
 
@@ -26,7 +26,14 @@ def pmqkd() -> None:
     """
 
 
-for _command in (studies.optimize, studies.evaluate, studies.limits, studies.solve, devices.devices):
+for _command in (
+    studies.optimize,
+    studies.evaluate,
+    studies.limits,
+    studies.solve,
+    sweep.sweep,
+    devices.devices,
+):
     pmqkd.add_command(_command)
 
 

@@ -1,0 +1,40 @@
+"""The command that streams a large grid to disk."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import pmqkd_jax
+from pmqkd_jax.checks import InputError
+from pmqkd_jax.cli.options import VALUES_HELP, merged_arguments, study_options
+from pmqkd_jax.values import parse_number
+
+
+@click.command(epilog=VALUES_HELP)
+@study_options()
+@click.option("--sensitivity", is_flag=True, help="add d ln R / d ln x for each continuous link parameter x")
+@click.option("-o", "--output", metavar="STORE.zarr", help="the store to make, or to resume  [required]")
+@click.option("--variables", metavar="NAMES", help="comma list of the results to store  [default: all]")
+@click.option("--scheduler", metavar="ADDRESS", help="join this Dask cluster, such as tcp://host:8786")
+@click.option("--workers", metavar="N", type=int, help="start N Dask workers on this machine")
+@click.option("--chunk-points", metavar="N", help="most points in a chunk  [default: to suit the hardware]")
+def sweep(**flags: Any) -> None:
+    """Optimise a grid of up to 1e10 points into a Zarr store.
+
+    The same command again resumes a sweep that was stopped.
+    """
+    arguments = merged_arguments(flags)
+    if "output" not in arguments:
+        raise InputError("a sweep needs a store to write to; give one, such as -o big.zarr")
+    if "chunk_points" in arguments:
+        arguments["chunk_points"] = parse_number("chunk_points", arguments["chunk_points"])
+    try:
+        result = pmqkd_jax.sweep(arguments.pop("output"), progress=True, **arguments)
+    except KeyboardInterrupt as interrupt:
+        advice = getattr(interrupt, "__notes__", ["Run the same sweep again to go on"])
+        click.echo(f"\ninterrupted. {advice[0]}", err=True)
+        raise click.exceptions.Exit(1) from None
+    if result.encoding["status_counts"]["not_converged"]:
+        raise click.exceptions.Exit(1)

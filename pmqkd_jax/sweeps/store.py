@@ -1,0 +1,148 @@
+"""The Zarr store of a sweep: how it is made, how it is recognised, and the bytes of its chunks."""
+
+from __future__ import annotations
+
+import errno
+import json
+import secrets
+import shutil
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmqkd_jax.checks import InputError
+from pmqkd_jax.io import zarr_store
+from pmqkd_jax.io.contents import FORMAT_VERSION, stamped
+from pmqkd_jax.parameters import attrs_of
+from pmqkd_jax.studies.outputs import STATUSES, to_dataset
+from pmqkd_jax.studies.request import Request
+from pmqkd_jax.sweeps.configuration import configuration_of, differences
+from pmqkd_jax.sweeps.errors import writing_to
+from pmqkd_jax.version import __version__
+
+PENDING = "pending"
+
+# Results hardly compress where they vary, so the level is a quick one: level 1 saves 7% at thrice the time.
+_ZSTD: dict[str, Any] = {"level": -1, "checksum": True}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a store holds. The request's dimensions are in the store's order."""
+
+    request: Request
+    variables: tuple[str, ...]
+    lengths: dict[str, int]
+
+    @property
+    def chunk_shape(self) -> tuple[int, ...]:
+        return tuple(self.lengths[dim] for dim in self.request.grid.sizes)
+
+
+def encode(name: str, values: NDArray[Any], chunk_shape: tuple[int, ...]) -> bytes:
+    """The file of one chunk of the variable `name`. `status` comes as codes.
+
+    Zarr's own writer would put each variable in place at once, and a chunk's must all appear together.
+    """
+    from numcodecs import VLenUTF8, Zstd  # type: ignore[import-untyped]
+
+    if values.shape != chunk_shape:  # Zarr stores a chunk at the edge at full size, and ignores the excess
+        values = np.pad(
+            values, [(0, full - size) for full, size in zip(chunk_shape, values.shape, strict=True)]
+        )
+    flat = values.ravel()
+    data = (
+        VLenUTF8().encode(np.array(STATUSES, object)[flat]) if name == "status" else np.asarray(flat, "<f8")
+    )
+    return bytes(Zstd(**_ZSTD).encode(data))
+
+
+def _write_empty(folder: Path, plan: Plan) -> None:
+    """Coordinates and metadata. A chunk without a file reads as its fill value: pending, or NaN."""
+    import zarr
+    from zarr.codecs import ZstdCodec
+
+    grid = plan.request.grid
+    labels = to_dataset(plan.request, {}).drop_vars(plan.variables, errors="ignore")
+    zarr_store.write(stamped(labels), folder)
+    root = zarr.open_group(folder, mode="r+", use_consolidated=False)
+    for name in plan.variables:
+        root.create_array(
+            name,
+            shape=grid.shape,
+            chunks=plan.chunk_shape,
+            dtype=str if name == "status" else "<f8",
+            fill_value=PENDING if name == "status" else np.nan,
+            compressors=ZstdCodec(**_ZSTD),
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=tuple(grid.sizes),
+            attributes=dict(attrs_of(name)),
+        )
+    configuration = configuration_of(plan.request, plan.variables) | {"chunks": plan.lengths}
+    root.attrs["sweep"] = json.dumps(configuration, allow_nan=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
+        zarr.consolidate_metadata(folder)
+
+
+def create(store: Path, plan: Plan) -> None:
+    """Make the store whole, under another name, and move it into place unless another run was quicker."""
+    folder = store.parent / f".pmqkd-{secrets.token_hex(6)}.zarr"
+    try:
+        with writing_to(store):
+            _write_empty(folder, plan)
+            try:
+                if store.is_dir():
+                    store.rmdir()  # fails unless it is empty
+                folder.rename(store)
+            except OSError as error:
+                if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                    raise
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def is_vacant(store: Path) -> bool:
+    """Whether there is nothing at `store`, or an empty folder."""
+    try:
+        return next(store.iterdir(), None) is None
+    except FileNotFoundError:
+        return True
+    except OSError as error:
+        cause = "it is a file, not a folder" if store.is_file() else error.strerror
+        raise InputError(f"cannot use {store} as the store of a sweep: {cause}") from None
+
+
+def _refusal(store: Path, reason: str) -> InputError:
+    return InputError(f"{store} {reason}. It is left as it was; choose another name, or remove it yourself")
+
+
+def stored_plan(store: Path, request: Request, variables: tuple[str, ...]) -> Plan:
+    """The plan of an existing store, which must be one of this very study. Nothing is written."""
+    attrs = zarr_store._root_attrs(store)
+    if "sweep" not in attrs:
+        kind = "a saved result" if "pmqkd_jax_version" in attrs else "a folder with other things in it"
+        raise _refusal(store, f"is not the store of a sweep, but {kind}")
+    # Another version may find other digits, and a store must not mix the two.
+    for key, current in (("pmqkd_jax_version", __version__), ("format_version", FORMAT_VERSION)):
+        if attrs.get(key) != current:
+            raise _refusal(
+                store, f"was begun by another version: its {key} is {attrs.get(key)}, not {current}"
+            )
+    try:
+        stored = json.loads(attrs["sweep"])
+        found = list(differences(stored, configuration_of(request, variables)))
+        lengths = {dim: int(stored["chunks"][dim]) for dim in stored["dimensions"]}
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise _refusal(store, "is damaged: its configuration cannot be read") from None
+    if found:
+        raise _refusal(store, f"holds a different study: {'; '.join(found)}")
+    for name in variables:
+        if not (store / name / "zarr.json").is_file():
+            raise _refusal(store, f"is damaged: the variable {name} is missing")
+    grid = replace(request.grid, sizes=stored["dimensions"])
+    return Plan(replace(request, grid=grid), variables, lengths)
