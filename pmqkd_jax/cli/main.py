@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from pmqkd_jax.checks import InputError, ModelWarning
-from pmqkd_jax.cli import devices, studies, sweep
+from pmqkd_jax.cli import devices, files, studies, sweep
 from pmqkd_jax.version import __version__
 
 
@@ -32,6 +32,8 @@ for _command in (
     studies.limits,
     studies.solve,
     sweep.sweep,
+    files.plot,
+    files.convert,
     devices.devices,
 ):
     pmqkd.add_command(_command)

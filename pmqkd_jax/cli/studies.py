@@ -43,9 +43,9 @@ def _run(study: Callable[..., Any], flags: dict[str, Any]) -> None:
 
         click.echo(summary(result))
     if figure is not None:
-        from pmqkd_jax.plots.files import save_figure
+        from pmqkd_jax.plots.files import write_plot
 
-        save_figure(pmqkd_jax.plot(result), figure)
+        write_plot([result], figure)
     if (result["status"].values == "not_converged").any():
         raise click.exceptions.Exit(1)
 

@@ -1,0 +1,76 @@
+"""The commands that read saved results: plot and convert."""
+
+from __future__ import annotations
+
+import os
+
+import click
+
+import pmqkd_jax
+from pmqkd_jax.checks import InputError
+from pmqkd_jax.cli.options import name_value_pairs
+from pmqkd_jax.plots.figure import KINDS
+
+_VALUES_HELP = """\b
+VALUES: a number, 3%, inf, a comma list, start:stop:step (stop included) or
+log:start:stop:count. Each must be among the values that the result holds."""
+
+_select = click.option(
+    "--select",
+    multiple=True,
+    metavar="NAME=VALUES",
+    help="take only these values of a parameter; may be repeated",
+    callback=lambda context, option, items: name_value_pairs("--select", items, "rounds=1e12"),
+)
+
+
+def _name(context: click.Context, option: click.Parameter, text: str | None) -> str | None:
+    """A name may be spelt as its flag is."""
+    return text and text.replace("-", "_")
+
+
+@click.command(epilog=_VALUES_HELP)
+@click.argument("files", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="FILE", required=True, help="write .png, .pdf or .svg")
+@_select
+@click.option("--x", metavar="NAME", callback=_name, help="input along the x axis  [default: the distance]")
+@click.option(
+    "--y", metavar="NAME", callback=_name, help="result to draw; a heat map's colour  [default: key_rate]"
+)
+@click.option("--kind", metavar="|".join(KINDS), help="[default: heatmap for two long axes, or else lines]")
+@click.option("--label", "labels", multiple=True, metavar="TEXT", help="legend entry; give one for each file")
+def plot(files: tuple[str, ...], output: str, labels: tuple[str, ...], **options: object) -> None:
+    """Draw saved results, or a slice of a sweep.
+
+    \b
+    pmqkd plot a.csv b.nc -o figure.pdf
+    """
+    from pmqkd_jax.plots.files import check_figure_path, write_plot
+
+    check_figure_path(output)
+    write_plot(files, output, labels=labels or None, **options)
+
+
+@click.command(epilog=_VALUES_HELP)
+@click.argument("file")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    required=True,
+    help="write .csv, .json, .nc, .mat or .zarr; - is CSV on standard output",
+)
+@_select
+def convert(file: str, output: str, select: dict[str, str]) -> None:
+    """Write a saved result, or a slice of a sweep, in another format.
+
+    \b
+    pmqkd convert big.zarr --select rounds=1e12 -o slice.csv
+    """
+    from pmqkd_jax.io.atomic import as_path
+    from pmqkd_jax.io.results import check_output
+
+    if os.path.realpath(as_path(file)) == os.path.realpath(as_path(output)):
+        raise InputError(f"{output} is the file that is being read; choose another name for the output")
+    check_output(output)
+    pmqkd_jax.save(pmqkd_jax.load(file, select=select), output)

@@ -1,0 +1,164 @@
+"""What goes on which axis. Only coordinates are looked at, so a refusal costs no reading."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from pmqkd_jax.checks import InputError, shown, unknown_name
+from pmqkd_jax.parameters import ARMS, LINK
+from pmqkd_jax.plots.sources import Source
+
+MOST_COLOURS = 20
+MOST_DASHES = 4
+MOST_PANELS = 12
+MOST_NAMES = 40
+FEW = 12  # more values than this make an axis, not a legend
+
+_LOSSES = ("distance_km", *ARMS, "extra_loss_db")
+
+
+def is_numeric(variable: xr.DataArray) -> bool:
+    return variable.dtype.kind in "fiu"
+
+
+def is_grid_axis(array: xr.DataArray, name: str) -> bool:
+    return name in array.dims and name in array.coords and is_numeric(array[name])
+
+
+def varying(dataset: xr.Dataset, dim: str) -> list[str]:
+    """The coordinates that change along `dim` and no other dimension."""
+    along = (name for name, coordinate in dataset.coords.items() if coordinate.dims == (dim,))
+    return [str(name) for name in along if len(np.unique(dataset[name].values)) > 1]
+
+
+def choose_y(sources: Sequence[Source], y: str | None) -> str:
+    """The variable to draw: what was solved for, or else the key rate, the reach, or the first one stored."""
+    numbers = [[str(n) for n, v in source.dataset.data_vars.items() if is_numeric(v)] for source in sources]
+    if y is None:
+        shared = [name for name in numbers[0] if all(name in names for names in numbers)] or numbers[0]
+        y = next(
+            iter([name for name in (*LINK, "key_rate", "reach_km") if name in shared] + shared), "key_rate"
+        )
+    for source, names in zip(sources, numbers, strict=True):
+        if y in names:
+            continue
+        if not names:
+            raise InputError(f"{source.name} holds no numbers to plot")
+        if str(y) in source.dataset.variables:
+            what = "an input" if y in source.dataset.coords else "text"
+            raise InputError(f"{source.name}: y = {y} is {what}; choose one of {', '.join(names)}")
+        raise InputError(f"{source.name}: {unknown_name('variable', str(y), names)}")
+    return y
+
+
+def _merit(name: str, count: int) -> tuple[bool, bool, int]:
+    """How good an x axis a coordinate with `count` values makes: a long one, and among equals a distance."""
+    return count > FEW, name in _LOSSES and count > 3, count
+
+
+def _axis_of(dataset: xr.Dataset, dim: str) -> str:
+    """The coordinate that best stands for `dim`."""
+    if dim in dataset.coords:
+        return dim
+    names = varying(dataset, dim)
+    counts = {name: len(np.unique(dataset[name].values)) for name in names}
+    if counts.get("name", 0) > dataset.sizes[dim] / 2 and dataset.sizes[dim] <= MOST_NAMES:
+        return "name"
+    numbers = [name for name in names if is_numeric(dataset[name])]
+    return max(numbers, key=lambda name: _merit(name, counts[name]), default=dim)
+
+
+def _fixed_axes(dataset: xr.Dataset) -> list[str]:
+    """Coordinates that could carry a lone point, the best first."""
+    is_loss_only = "distance_km" in dataset.coords and (dataset["distance_km"] == 0).all()
+    order = [*(["extra_loss_db"] if is_loss_only else []), *_LOSSES[:3], "rounds", *map(str, dataset.coords)]
+    return [name for name in order if name in dataset.coords and dataset[name].ndim <= 1]
+
+
+def choose_x(sources: Sequence[Source], y: str, x: str | None) -> str:
+    """The coordinate along the x axis, which every result must have."""
+    arrays = [source.dataset[y] for source in sources]
+    known = [[*map(str, a.dims), *(str(n) for n, c in a.coords.items() if c.ndim <= 1)] for a in arrays]
+    if x is None:
+        ranked = []
+        for source, array in zip(sources, arrays, strict=True):
+            for dim, size in array.sizes.items():
+                name = _axis_of(source.dataset, str(dim))
+                ranked.append(((size > 3 and is_numeric(array[name]), *_merit(name, size)), name))
+        options = [name for _, name in sorted(ranked, key=lambda entry: entry[0], reverse=True)]
+        options = options or _fixed_axes(sources[0].dataset)
+        if not options:
+            raise InputError(f"{sources[0].name} has no coordinate to plot {y} against")
+        shared = [name for name in options if all(name in names for names in known)] or options[:1]
+        x = next((name for name in shared if len(shared) > 1 and _fits(sources, y, name)), shared[0])
+    for source, names in zip(sources, known, strict=True):
+        if x not in names:
+            listed = ", ".join(dict.fromkeys(names))
+            raise InputError(f"{source.name} has no coordinate {x!r} for the x axis; choose x from {listed}")
+    if len({is_numeric(array[x]) for array in arrays}) > 1:
+        raise InputError(f"{x} is a number in some results and text in others; choose another x")
+    return x
+
+
+def other_dims(source: Source, y: str, *axes: str) -> dict[str, int]:
+    """The dimensions of `y` that none of `axes` lies along, with their sizes."""
+    array = source.dataset[y]
+    taken = {dim for axis in axes for dim in array[axis].dims}
+    return {str(dim): size for dim, size in array.sizes.items() if dim not in taken}
+
+
+def second_axis(sources: Sequence[Source], y: str, x: str) -> str | None:
+    """The vertical axis of a heat map, if all the results are grids of numbers over it and `x`."""
+    sizes = other_dims(sources[0], y, x)
+    arrays = [source.dataset[y] for source in sources]
+    options = [dim for dim in sizes if all(is_grid_axis(a, dim) and is_grid_axis(a, x) for a in arrays)]
+    return max(options, key=sizes.__getitem__, default=None)
+
+
+def count_slices(sources: Sequence[Source], y: str, *axes: str) -> int:
+    """How many lines, or maps, the results make along `axes`."""
+    return sum(math.prod(other_dims(source, y, *axes).values()) for source in sources)
+
+
+def lines_fit(sources: Sequence[Source], y: str, x: str) -> bool:
+    """Whether colours and dashes could tell all the lines apart."""
+    sizes = [len(sources), *other_dims(sources[0], y, x).values()]
+    dashes = max(size for size in (1, *sizes) if size <= MOST_DASHES)
+    return count_slices(sources, y, x) <= MOST_COLOURS * dashes
+
+
+def _fits(sources: Sequence[Source], y: str, x: str) -> bool:
+    second = second_axis(sources, y, x)
+    return lines_fit(sources, y, x) or bool(second and count_slices(sources, y, x, second) <= MOST_PANELS)
+
+
+def choose_kind(sources: Sequence[Source], y: str, x: str) -> str:
+    """A heat map for two long axes, or where lines would be too many; otherwise lines."""
+    second = second_axis(sources, y, x)
+    if second is None:
+        return "lines"
+    return "heatmap" if sources[0].dataset.sizes[second] > FEW or not lines_fit(sources, y, x) else "lines"
+
+
+def too_many(what: str, sources: Sequence[Source], y: str, *axes: str) -> InputError:
+    """The error for more lines or maps than a figure holds, with a selection that would leave fewer."""
+    message = f"{count_slices(sources, y, *axes):,} {what} are too many for one figure"
+    source = max(sources, key=lambda source: count_slices([source], y, *axes))
+    sizes = other_dims(source, y, *axes)
+    if not sizes:
+        return InputError(f"{message}; plot fewer results at once")
+    listed = " × ".join(f"{size:,} {dim}" for dim, size in sizes.items())
+    firsts = {dim: source.dataset[dim].values[0].item() for dim in sizes}
+    examples = {
+        dim: shown(first) if isinstance(first, float) else repr(first) for dim, first in firsts.items()
+    }
+    flags = " ".join(f"--select {dim}={value}" for dim, value in examples.items())
+    keywords = ", ".join(f"{dim!r}: {value}" for dim, value in examples.items())
+    return InputError(
+        f"{message}: {source.name} has {listed}. Select fewer values, as with pmqkd plot {flags}, "
+        f"or plot(..., select={{{keywords}}})"
+    )

@@ -1,0 +1,187 @@
+"""Axes for inputs: linear, logarithmic or names, with a place apart for ∞ and for 0 on a log scale."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from numpy.typing import NDArray
+
+from pmqkd_jax.checks import InputError
+from pmqkd_jax.parameters import POINT, QUANTITIES
+from pmqkd_jax.plots.layout import FEW, MOST_NAMES, is_numeric
+from pmqkd_jax.plots.text import OWN_MARKUP, PERCENTAGES, axis_label, number, value_labels
+
+Floats = NDArray[np.float64]
+
+# Quantities that are thought of in decades.
+RATES = ("key_rate", "bits_per_second", "plob", "plob_fibre", "target")
+DECADES = (
+    *RATES,
+    "rounds",
+    "dark_count",
+    "epsilon",
+    "epsilon_achieved",
+    "clock_hz",
+    "gain",
+    "discreteness",
+    "tilt",
+)
+_GAP = 0.09  # between the scale and a value apart from it, as a part of the scale's length
+_STRIP = 0.025  # half the width of such a value's cells in a map, likewise
+
+
+def _is_logarithmic(name: str, finite: Floats) -> bool:
+    positive = finite[finite > 0]
+    if len(positive) < 2 or finite[0] < 0 or positive[-1] < 10 * positive[0]:
+        return False
+    steps = np.diff(np.log(positive))
+    is_more_even = steps.max() / steps.sum() <= np.diff(finite).max() / np.ptp(finite)
+    is_geometric = len(steps) > 1 and steps.max() < 1.5 * steps.min()
+    return bool(is_more_even and (name in DECADES or is_geometric or positive[-1] >= 1e4 * positive[0]))
+
+
+def format_ticks(axis: Axis, name: str) -> None:
+    """Whole numbers for counts, and percentages where people use them."""
+    if name in PERCENTAGES:
+        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * value:.10g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
+    elif axis.get_scale() == "linear" and (
+        name == POINT or getattr(QUANTITIES.get(name), "multiple_of", None)
+    ):
+        axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+class NumberScale:
+    """Where the values of a numeric coordinate lie along an axis."""
+
+    def __init__(self, coordinates: Sequence[xr.DataArray]) -> None:
+        self.name = str(coordinates[0].name)
+        self.label = axis_label(self.name, coordinates[0].attrs)
+        values = np.unique(np.concatenate([c.values.ravel() for c in coordinates]).astype(float))
+        self.is_log = _is_logarithmic(self.name, values[np.isfinite(values)])
+        self.inner = values[self.holds(values)]
+        ends = self._even(self.inner[[0, -1]]) if len(self.inner) else np.zeros(2)
+        self._length = float(np.ptp(ends)) or abs(float(ends[0])) or 1.0
+        outside = values[~self.holds(values) & ~np.isnan(values)].tolist()
+        self.apart = {
+            value: float(self._shifted(self._uneven(ends[int(value > 0)]), _GAP if value > 0 else -_GAP))
+            for value in outside
+        }
+
+    def _even(self, values: Any) -> Any:
+        return np.log10(values) if self.is_log else values
+
+    def _uneven(self, values: Any) -> Any:
+        return 10.0**values if self.is_log else values
+
+    def _shifted(self, position: Any, part: Any) -> Any:
+        return self._uneven(self._even(position) + part * self._length)
+
+    def holds(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+        """Which of `values` lie on the scale itself, so that a line may pass through them."""
+        return np.isfinite(values) & ((values > 0) | (not self.is_log))
+
+    def place(self, values: NDArray[Any]) -> Floats:
+        positions = values.astype(float)
+        for value, position in self.apart.items():
+            positions[values == value] = position
+        return positions
+
+    def blocks(self, values: Floats) -> list[tuple[NDArray[np.intp], Floats]]:
+        """The runs of sorted `values` that adjoin in a map: the indices of each, and its cells' edges."""
+        runs = [
+            np.flatnonzero(self.holds(values)),
+            *(np.flatnonzero(values == value) for value in self.apart),
+        ]
+        blocks = []
+        for run in (run for run in runs if len(run)):
+            centres = self._even(self.place(values[run]))
+            if centres[0] == centres[-1]:
+                blocks.append((run[:1], self._shifted(self._uneven(centres[0]), np.array([-_STRIP, _STRIP]))))
+                continue
+            # The outer cells end at their values: beyond may lie a negative distance, or the place of ∞.
+            edges = np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
+            blocks.append((run, self._uneven(edges)))
+        return blocks
+
+    def apply(self, ax: Axes, which: str, *, padded: bool) -> None:
+        """Set up the axis `which`, "x" or "y". `padded` leaves room for markers at the ends."""
+        positions = [*self.inner[:1], *self.inner[-1:], *self.apart.values()] or [0.0]
+        padded = padded or min(positions) == max(positions)
+        margins = [
+            0.05 if padded else _STRIP if any((value > 0) == is_top for value in self.apart) else 0
+            for is_top in (False, True)
+        ]
+        limits = self._shifted(min(positions), -margins[0]), self._shifted(max(positions), margins[1])
+        ax.set(**{f"{which}scale": "log" if self.is_log else "linear", f"{which}lim": limits})
+        axis = ax.xaxis if which == "x" else ax.yaxis
+        axis.set_label_text(self.label, **OWN_MARKUP)
+        format_ticks(axis, self.name)
+        if self.apart or len(self.inner) == 1:
+            self._fix_ticks(axis)
+
+    def _fix_ticks(self, axis: Axis) -> None:
+        ticks = self.inner
+        if len(ticks) > 1:
+            locator = ticker.LogLocator(numticks=7) if self.is_log else ticker.MaxNLocator(5)
+            ticks = np.asarray(locator.tick_values(ticks[0], ticks[-1]))
+            ticks = ticks[(ticks >= self.inner[0] * (1 - 1e-9)) & (ticks <= self.inner[-1] * (1 + 1e-9))]
+        factor = 100 if self.name in PERCENTAGES else 1
+        labels = [f"${number(factor * value)}$" for value in (*ticks, *self.apart)]
+        if self.is_log:
+            labels[: len(ticks)] = [f"$10^{{{round(math.log10(factor * tick))}}}$" for tick in ticks]
+        axis.set_ticks([*ticks, *self.apart.values()], labels)
+        axis.set_minor_locator(ticker.NullLocator())
+
+
+class NameScale:
+    """One place for each name, in the order given. A name that comes twice in a table gets two."""
+
+    def __init__(self, coordinates: Sequence[xr.DataArray]) -> None:
+        self.name = str(coordinates[0].name)
+        self.label = "" if self.name == "name" else axis_label(self.name, coordinates[0].attrs)
+        keys = dict.fromkeys(key for c in coordinates for key in self._keys(c.values))
+        self._places = {key: place for place, key in enumerate(keys)}
+        if len(keys) > 2 * MOST_NAMES:
+            raise InputError(
+                f"{len(keys):,} names are too many for an axis; select fewer, or choose another x"
+            )
+
+    @staticmethod
+    def _keys(values: NDArray[Any]) -> list[tuple[str, int]]:
+        seen: Counter[str] = Counter()
+        keys = []
+        for text in values.astype(str).ravel().tolist():
+            keys.append((text, seen[text]))
+            seen[text] += 1
+        return keys
+
+    def holds(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.zeros(values.shape, bool)
+
+    def place(self, values: NDArray[Any]) -> Floats:
+        return np.array([self._places[key] for key in self._keys(values)], float)
+
+    def apply(self, ax: Axes, which: str, *, padded: bool) -> None:
+        names = value_labels(self.name, (text for text, _ in self._places))
+        style: dict[str, Any] = {"fontsize": "small" if len(names) <= 2 * FEW else "xx-small", **OWN_MARKUP}
+        if len(names) * max(map(len, names)) > 45:
+            style |= {"rotation": 40 if len(names) <= FEW else 90, "ha": "right", "va": "center_baseline"}
+        ax.set_xticks(range(len(names)), names, rotation_mode="anchor", **style)
+        ax.set_xlim(-0.5, len(names) - 0.5)
+        ax.set_xlabel(self.label, **OWN_MARKUP)
+
+
+Scale = NumberScale | NameScale
+
+
+def scale_of(coordinates: Sequence[xr.DataArray]) -> Scale:
+    return NumberScale(coordinates) if is_numeric(coordinates[0]) else NameScale(coordinates)

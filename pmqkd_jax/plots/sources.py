@@ -1,0 +1,130 @@
+"""The results to be drawn. Those on disk stay there until it is known which part of them is needed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmqkd_jax.checks import InputError
+from pmqkd_jax.io import netcdf_file, zarr_store
+from pmqkd_jax.io.atomic import as_path
+from pmqkd_jax.io.contents import plain, plain_values
+from pmqkd_jax.io.results import load
+from pmqkd_jax.io.selection import selected
+
+_LAZY_READERS = {".nc": netcdf_file.read, ".zarr": zarr_store.read}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One result, with the name that messages and legends fall back on, and the user's label for it."""
+
+    dataset: xr.Dataset
+    name: str
+    is_file: bool
+    label: str | None
+
+    def read(self, names: Sequence[str], thinned: Mapping[str, int]) -> xr.Dataset:
+        """The variables `names`, if present, with `status`, in memory, and on the dimensions of the first.
+
+        A dimension in `thinned` is sorted and cut to that many evenly spread values.
+        """
+        dataset = self.dataset
+        dims = dataset[names[0]].dims
+        present = [name for name in (*names, "key_rate", "status") if name in dataset.data_vars]
+        kept = [name for name in dict.fromkeys(present) if set(dataset[name].dims) <= set(dims)]
+        with _reading(self.name):
+            part = plain(dataset[kept].isel({dim: _spread(dataset[dim], n) for dim, n in thinned.items()}))
+        if "status" not in part:  # a rate is missing only where it has not been computed
+            rate = part.get("key_rate", xr.DataArray(1.0))
+            part["status"] = xr.where(rate.isnull(), "pending", xr.where(rate > 0, "ok", "no_key"))
+        part = part.assign({name: part[name].broadcast_like(part[names[0]]) for name in part.data_vars})
+        # A run that was killed may have written some variables of a chunk that it will compute again.
+        done = part["status"] != "pending"
+        return part.assign({name: part[name].where(done) for name in kept if name != "status"})
+
+
+def _spread(axis: xr.DataArray, most: int) -> Any:
+    order = np.argsort(axis.values, kind="stable")
+    return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError, ImportError, Warning):
+        raise
+    except Exception as error:  # each library has its own kinds for a damaged file
+        raise InputError(
+            f"cannot read {name}: it is damaged ({type(error).__name__}: {error!s:.200})"
+        ) from error
+
+
+def _open(result: Any, stack: ExitStack) -> xr.Dataset:
+    if isinstance(result, xr.DataArray) and result.name is not None and result.name not in result.coords:
+        return result.to_dataset()
+    if isinstance(result, xr.Dataset):
+        return result
+    if not isinstance(result, str | os.PathLike):
+        raise InputError(f"plot takes results (xarray.Dataset) or their paths, got {type(result).__name__}")
+    path = as_path(result)
+    reader = _LAZY_READERS.get(path.suffix.lower())
+    if reader is None or not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on too long a name)
+        return load(result)
+    with _reading(str(result)):
+        return stack.enter_context(reader(path))
+
+
+def _labels(labels: Any, count: int) -> list[str | None]:
+    if labels is None:
+        return [None] * count
+    labels = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
+    if len(labels) != count:
+        raise InputError(f"give one label for each result: there are {count} and got {len(labels)}")
+    return [None if label is None else str(label) for label in labels]
+
+
+def _sliced(sources: list[Source], select: Mapping[str, Any]) -> Iterator[Source]:
+    """A selection passes over a result with nothing to select from, so a baseline can join a slice."""
+
+    def varies(source: Source, name: str) -> bool:
+        dataset = source.dataset
+        return name in dataset.dims or (name in dataset.coords and dataset[name].ndim > 0)
+
+    for source in sources:
+        own = {
+            name: values
+            for name, values in select.items()
+            if varies(source, name) or not any(varies(other, name) for other in sources)
+        }
+        with _reading(source.name):
+            dataset = selected(source.dataset, own, source.name)
+            coords = {name: (c.dims, plain_values(c.values), c.attrs) for name, c in dataset.coords.items()}
+        if 0 in dataset.sizes.values():
+            raise InputError(f"{source.name} is empty: there is nothing to plot")
+        yield replace(source, dataset=dataset.assign_coords(coords).squeeze())
+
+
+@contextmanager
+def opened(results: Sequence[Any], select: Mapping[str, Any] | None, labels: Any) -> Iterator[list[Source]]:
+    """The selected part of each result, without the dimensions that have one value."""
+    if len(results) == 1 and isinstance(results[0], list | tuple):
+        results = results[0]
+    if not results:
+        raise InputError("plot needs at least one result, or the path of one")
+    if not isinstance(select, Mapping | None):
+        raise InputError(f"select must map names to values, such as {{'rounds': 1e12}}, got {select!r:.80}")
+    with ExitStack() as stack:
+        sources = []
+        for index, (result, label) in enumerate(zip(results, _labels(labels, len(results)), strict=True)):
+            is_file = isinstance(result, str | os.PathLike)
+            unnamed = f"result {index + 1}" if len(results) > 1 else "the result"
+            sources.append(Source(_open(result, stack), str(result) if is_file else unnamed, is_file, label))
+        yield list(_sliced(sources, select or {}))
