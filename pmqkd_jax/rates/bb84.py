@@ -5,11 +5,11 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from pmqkd_jax.rates.entropy import binary_entropy
-from pmqkd_jax.rates.link import Channel, Rate, Settings, click_probability
+from pmqkd_jax.rates.link import Arms, Channel, Rate, Settings, click_probability
 from pmqkd_jax.rates.numerics import ratio
 
 
-def bb84_rate(channel: Channel, settings: Settings, equal_arms: bool) -> Rate:
+def bb84_rate(channel: Channel, settings: Settings, arms: Arms) -> Rate:
     """R = ½{μe^(−μ)·Y₁·[1 − h(e₁)] − f·Q·h(E)} in bits per round, for infinitely many decoys.
 
     η = η_d·T over the whole distance, Y₀ = 2p_d, e₁ = e_d + (½ − e_d)·Y₀/Y₁ and E = e_d + (½ − e_d)·Y₀/Q

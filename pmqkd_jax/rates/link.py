@@ -66,6 +66,13 @@ class Channel(NamedTuple):
     half_log_factorial: Array  # ½·ln((D + 1)!)
 
 
+class Arms(NamedTuple):
+    """The two arms as the measuring station sees them, once the senders have shared out the intensity."""
+
+    eta: Array  # the part of all light sent that is detected
+    blur: Array | float  # 1 − V, for the visibility V
+
+
 class Rate(NamedTuple):
     """A key rate as `margin`·`scale`, and the quantities behind it.
 
@@ -139,12 +146,17 @@ def discrete_phase_term(mu: Array, phase_slices: Array, half_log_factorial: Arra
     return jnp.exp((phase_slices / 2 + 1) * log(mu) - mu - half_log_factorial)
 
 
-def mix_arms(channel: Channel, alice_share: Array) -> tuple[Array, Array]:
-    """η = s·η_a + (1 − s)·η_b, and 1 − V for the visibility V = 2√(s·η_a·(1 − s)·η_b)/η."""
-    from_alice, from_bob = alice_share * channel.eta_a, (1 - alice_share) * channel.eta_b
+def equal_arms(channel: Channel) -> Arms:
+    """What `mix_arms` gives for equal arms and equal shares, at no cost."""
+    return Arms(channel.eta_a, 0.0)
+
+
+def mix_arms(channel: Channel, alice_share: Array, bob_share: Array) -> Arms:
+    """η = s·η_a + (1 − s)·η_b and V = 2√(s·η_a·(1 − s)·η_b)/η, for Alice's share s and Bob's 1 − s."""
+    from_alice, from_bob = alice_share * channel.eta_a, bob_share * channel.eta_b
     imbalance = jnp.sqrt(from_alice + TINY) - jnp.sqrt(from_bob + TINY)
     eta = from_alice + from_bob
-    return eta, ratio(imbalance * imbalance, eta + 2 * TINY)
+    return Arms(eta, ratio(imbalance * imbalance, eta + 2 * TINY))
 
 
 def _linear_bound(transmittance: Array) -> Array:
@@ -153,7 +165,7 @@ def _linear_bound(transmittance: Array) -> Array:
 
 def plob(link: Link) -> Array:
     """The linear bound −log2(1 − η_d·T) in bits per round, detector included as in the paper's plots."""
-    return _linear_bound(link.detector_efficiency * fibre_transmittance(link))
+    return _linear_bound(fibre_transmittance(link) * link.detector_efficiency)
 
 
 def plob_fibre(link: Link) -> Array:

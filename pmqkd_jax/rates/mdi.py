@@ -7,14 +7,14 @@ import math
 import jax.numpy as jnp
 
 from pmqkd_jax.rates.entropy import binary_entropy
-from pmqkd_jax.rates.link import Channel, Rate, Settings
+from pmqkd_jax.rates.link import Arms, Channel, Rate, Settings
 from pmqkd_jax.rates.numerics import polynomial, ratio
 
 # (I₀(2x) − 1)/x² as a series in x², highest power first; exact to rounding for x ≤ ½, so for μ ≤ 2.
 _BESSEL_SERIES = tuple(1 / math.factorial(k) ** 2 for k in range(10, 0, -1))
 
 
-def mdi_rate(channel: Channel, settings: Settings, equal_arms: bool) -> Rate:
+def mdi_rate(channel: Channel, settings: Settings, arms: Arms) -> Rate:
     """R = ½{Q₁₁·[1 − h(e₁₁)] − f·Q_rect·h(E_rect)} in bits per round, from the paper's last appendix.
 
     Each sender sends μ/2. One misprint is mended: e₁₁·Y₁₁ = ½Y₁₁ − (½ − e_d)(1 − p_d)²·η²/2. The phase error

@@ -8,20 +8,16 @@ from functools import partial
 
 from pmqkd_jax.rates.bb84 import bb84_rate
 from pmqkd_jax.rates.decoy import BOUNDS
-from pmqkd_jax.rates.link import Channel, Rate, Settings
+from pmqkd_jax.rates.link import Arms, Channel, Rate, Settings
 from pmqkd_jax.rates.mdi import mdi_rate
 from pmqkd_jax.rates.phase_matching import even_rate, finite_rate, single_photon_rate
 
 
 @dataclass(frozen=True)
 class Model:
-    """A rate formula and the settings that it reads.
+    """A rate formula and the settings that it reads."""
 
-    `rate(channel, settings, equal_arms)` may assume, if `equal_arms` is true, that the arms are equal and
-    Alice's share is ½.
-    """
-
-    rate: Callable[[Channel, Settings, bool], Rate]
+    rate: Callable[[Channel, Settings, Arms], Rate]
     settings: tuple[str, ...] = ("mu",)
     max_mu: float = 2.0
 

@@ -10,14 +10,13 @@ from jax import Array
 from pmqkd_jax.rates import decoy
 from pmqkd_jax.rates.entropy import key_per_click
 from pmqkd_jax.rates.groups import summed_entropy
-from pmqkd_jax.rates.link import Channel, Rate, Settings, click_probability, discrete_phase_term, mix_arms
+from pmqkd_jax.rates.link import Arms, Channel, Rate, Settings, click_probability, discrete_phase_term
 from pmqkd_jax.rates.numerics import ratio
 
 
 class _Signal(NamedTuple):
     """The signal rounds, which every phase-error estimate shares."""
 
-    eta: Array
     arrival: Array  # 1 − e^(−ημ)
     gain: Array
     qber: Array
@@ -26,12 +25,12 @@ class _Signal(NamedTuple):
     kept_fraction: Array
 
 
-def _signal(channel: Channel, settings: Settings, equal_arms: bool) -> _Signal:
+def _signal(channel: Channel, settings: Settings, arms: Arms) -> _Signal:
     """Q = 1 − (1 − 2p_d)e^(−ημ) and E_j = min(½, [p_d + ημ·e_j]·e^(−ημ)/Q), from the paper's main text.
 
     e_j = e_Δ(j) + e_d on equal arms, and ½ − V(½ − e_Δ(j) − e_d) with visibility V on unequal ones.
     """
-    eta, blur = (channel.eta_a, 0.0) if equal_arms else mix_arms(channel, settings.alice_share)
+    eta, blur = arms
     photons = eta * settings.mu
     arrival = -jnp.expm1(-photons)
     gain = click_probability(channel.dark_count, arrival)
@@ -41,7 +40,6 @@ def _signal(channel: Channel, settings: Settings, equal_arms: bool) -> _Signal:
     entropy = summed_entropy(error, growth, settings.groups, channel.first_mismatch)
     xi = discrete_phase_term(settings.mu, channel.phase_slices, channel.half_log_factorial)
     return _Signal(
-        eta=eta,
         arrival=arrival,
         gain=gain,
         qber=jnp.minimum(error, 0.5),
@@ -64,33 +62,33 @@ def _rate(signal: _Signal, phase_error: Array, sifted: Array | float = 1.0) -> R
     )
 
 
-def even_rate(channel: Channel, settings: Settings, equal_arms: bool) -> Rate:
+def even_rate(channel: Channel, settings: Settings, arms: Arms) -> Rate:
     """The asymptotic rate for infinitely many decoys, with the paper's even-photon fraction
 
     E_ph = e^(−μ)·[cosh μ − (1 − 2p_d)·cosh(μ(1 − η))]/Q, written so that nothing cancels.
     """
-    signal = _signal(channel, settings, equal_arms)
-    rest = -jnp.expm1(-settings.mu * (2 - signal.eta))
+    signal = _signal(channel, settings, arms)
+    rest = -jnp.expm1(-settings.mu * (2 - arms.eta))
     even_clicks = signal.arrival * rest / 2 + channel.dark_count * (2 - signal.arrival - rest)
     return _rate(signal, ratio(even_clicks, signal.gain))
 
 
-def single_photon_rate(channel: Channel, settings: Settings, equal_arms: bool) -> Rate:
+def single_photon_rate(channel: Channel, settings: Settings, arms: Arms) -> Rate:
     """The asymptotic rate with E_ph = 1 − μe^(−μ)·Y₁/Q, which the finite-size rates tend to as N grows."""
-    signal = _signal(channel, settings, equal_arms)
-    single_clicks = settings.mu * jnp.exp(-settings.mu) * click_probability(channel.dark_count, signal.eta)
+    signal = _signal(channel, settings, arms)
+    single_clicks = settings.mu * jnp.exp(-settings.mu) * click_probability(channel.dark_count, arms.eta)
     return _rate(signal, 1 - ratio(single_clicks, signal.gain))
 
 
-def finite_rate(channel: Channel, settings: Settings, equal_arms: bool, *, bound: str) -> Rate:
+def finite_rate(channel: Channel, settings: Settings, arms: Arms, *, bound: str) -> Rate:
     """The finite-size rate, with E_ph = 1 − m₁/(s_J·M^s) (the paper's finite-size appendix).
 
     Only equal picks are kept, so N^a = p_a²·N rounds give M^a = N^a·Q(μ_a) expected clicks.
     """
-    signal = _signal(channel, settings, equal_arms)
+    signal = _signal(channel, settings, arms)
     probabilities = (settings.p_signal, settings.p_weak, settings.p_vacuum)
     sent = decoy.PerSetting(*(p * p * channel.rounds for p in probabilities))
-    weak_gain = click_probability(channel.dark_count, -jnp.expm1(-signal.eta * settings.nu))
+    weak_gain = click_probability(channel.dark_count, -jnp.expm1(-arms.eta * settings.nu))
     clicks = decoy.PerSetting(
         sent.signal * signal.gain, sent.weak * weak_gain, sent.vacuum * 2 * channel.dark_count
     )

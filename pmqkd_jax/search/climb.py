@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from pmqkd_jax.search.coordinates import Point, box, decode
+from pmqkd_jax.search.coordinates import Point, box, rate_at
 from pmqkd_jax.search.problem import Problem, Task
 from pmqkd_jax.search.quasi_newton import BFGSState, scale_by_bfgs
 from pmqkd_jax.search.start import Start
@@ -36,12 +36,18 @@ class Climb(NamedTuple):
     scale: Array
     gradient: Point
     bfgs: BFGSState
+    guessed_gain: Array  # what the first guess of the curvatures expects: a check on what BFGS has learnt
     radius: Array
     evaluations: Array
 
     @property
     def height(self) -> Array:
         return _height(self.margin, self.scale)
+
+    @property
+    def gain(self) -> Array:
+        """The margin still to be won. One bad step can leave BFGS far too stiff, so it is not trusted alone."""
+        return jnp.maximum(self.bfgs.gain, 0.1 * self.guessed_gain)
 
     def restarted(self, trial: Point, when: Array) -> Climb:
         """Begin again from `trial` where `when` holds, keeping the curvature learnt so far."""
@@ -59,12 +65,12 @@ def _height(margin: Array, scale: Array) -> Array:
 def begin(start: Start) -> Climb:
     zero = jnp.zeros_like(start.groups)
     bfgs = scale_by_bfgs(start.softness).init(start.point)
-    return Climb(start.point, start.point, zero, zero, dict.fromkeys(start.point, zero), bfgs, zero, zero)
+    return Climb(start.point, start.point, zero, zero, dict.fromkeys(start.point, zero), bfgs, zero, zero, zero)
 
 
 def _evaluate(problem: Problem, task: Task, point: Point, groups: Array) -> tuple[Array, Array, Point]:
     def objective(point: Point) -> tuple[Array, tuple[Array, Array]]:
-        rate = problem.rate(task.channel, decode(problem, task, point, groups))
+        rate = rate_at(problem, task, point, groups)
         weight = lax.stop_gradient(jnp.where(rate.margin > 0, rate.margin / rate.scale, 0.0))
         return rate.margin + weight * rate.scale, (rate.margin, rate.scale)
 
@@ -72,7 +78,7 @@ def _evaluate(problem: Problem, task: Task, point: Point, groups: Array) -> tupl
     return margin, scale, gradient
 
 
-def advance(problem: Problem, task: Task, climb: Climb, groups: Array) -> Climb:
+def advance(problem: Problem, task: Task, softness: Point, climb: Climb, groups: Array) -> Climb:
     """Evaluate the trial point, keep it if it is higher, and choose the next."""
     margin, scale, gradient = _evaluate(problem, task, climb.trial, groups)
     sound = jnp.isfinite(margin + optax.tree.sum(gradient))
@@ -80,9 +86,10 @@ def advance(problem: Problem, task: Task, climb: Climb, groups: Array) -> Climb:
     higher = sound & (_height(margin, scale) >= climb.height)
     keep = first | higher
 
-    learn = sound & ~first
     step = optax.tree.sub(climb.trial, climb.point)
     length = optax.tree.norm(step)
+    # A long step that failed has left the region that the quadratic model describes.
+    learn = ~first & (higher | (sound & (length < 0.5)))
     fall = jax.tree.map(lambda old, new: jnp.where(learn, old - new, 0.0), climb.gradient, gradient)
     point, gradient, margin, scale = optax.tree.where(
         keep,
@@ -94,7 +101,7 @@ def advance(problem: Problem, task: Task, climb: Climb, groups: Array) -> Climb:
 
     low, high = box(problem, task)
     free = jax.tree.map(lambda z, g, lo, hi: jnp.where(g > 0, z < hi, z > lo), point, gradient, low, high)
-    optimiser = optax.chain(scale_by_bfgs(None), optax.clip_by_global_norm(radius))
+    optimiser = optax.chain(scale_by_bfgs(softness), optax.clip_by_global_norm(radius))
     updates, (bfgs, _) = optimiser.update(
         gradient,
         (climb.bfgs, optax.EmptyState()),
@@ -105,18 +112,19 @@ def advance(problem: Problem, task: Task, climb: Climb, groups: Array) -> Climb:
         uphill=higher & ~first,
     )
     trial = optax.projections.projection_box(optax.apply_updates(point, updates), low, high)
-    return Climb(trial, point, margin, scale, gradient, bfgs, radius, climb.evaluations + 1)
+    guessed_gain = sum(jnp.where(free[name], softness[name] * g * g / 2, 0.0) for name, g in gradient.items())
+    return Climb(trial, point, margin, scale, gradient, bfgs, jnp.asarray(guessed_gain), radius, climb.evaluations + 1)
 
 
 def outcome(task: Task, climb: Climb) -> tuple[Array, Array]:
     """Whether the climb has ended, and whether it has reached the top."""
     gain, size = climb.bfgs.gain, jnp.abs(climb.margin)
-    tolerance = _TOLERANCE if task.bounds is None else _CONFINED_TOLERANCE
+    exacting = _TOLERANCE if task.bounds is None else _CONFINED_TOLERANCE
     # Below zero only the sign is at stake, but one guessed curvature is too little to rule on it.
-    tolerance = jnp.where((climb.margin < 0) & (climb.evaluations > 1), _NO_KEY_TOLERANCE, tolerance)
+    tolerance = jnp.where((climb.margin < 0) & (climb.evaluations > 1), _NO_KEY_TOLERANCE, exacting)
     # Steps that keep failing have met the rounding noise of the rate: that is the top only if little is left.
-    stalled = climb.radius < 1e-11
-    allowed = jnp.where(stalled, 1e-8 * size + 1e3 * _ROUNDING, 0.0) + tolerance * size + _ROUNDING
-    converged = (gain >= 0) & (gain <= allowed) & jnp.isfinite(climb.margin)
+    stalled = climb.radius < 1e-10
+    noisy_top = stalled & (climb.gain <= 1e-8 * size + 1e3 * _ROUNDING)
     broken = ~(gain >= 0) | ~jnp.isfinite(climb.margin + gain)
+    converged = ~broken & (noisy_top | (climb.gain <= tolerance * size + _ROUNDING))
     return converged | stalled | broken | (climb.evaluations >= _MOST_EVALUATIONS), converged

@@ -1,12 +1,13 @@
 """The coordinates that the search climbs in: logarithms and logits of the settings, each within a box.
 
 The rate is close to a sum of power laws, so it is close to quadratic in these. Pinned and confined settings
-narrow the box; ν < μ and p_signal > 0 need no wall, since the key is gone before either is reached.
+narrow the box; ν < μ and p_signal > 0 need no wall, since the key is gone before either is reached. Free
+probabilities are climbed as their ratios to p_signal, and confined ones as they are.
 
-With the joint bound one coordinate is the logit of a fraction, chosen so that every point is admissible. While
-the probabilities are free it is −x_v, and p_vacuum follows from it and the tilt. Otherwise it is the tilt's
-part of the largest admissible one. Either way an optimum on the edge of admissibility (no dark counts) lies on
-a side of the box.
+With the joint bound one coordinate is the logit of a fraction, chosen so that every point is admissible.
+While the probabilities are free it is −x_v, and p_vacuum follows from it and the tilt. Otherwise it is the
+tilt's part of the largest admissible one. Either way an optimum on the edge of admissibility (no dark counts)
+lies on a side of the box.
 """
 
 from __future__ import annotations
@@ -17,18 +18,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.rates.decoy import PerSetting, joint_weights, largest_tilt
-from pmqkd_jax.rates.link import Settings
+from pmqkd_jax.rates.link import Rate, Settings
 from pmqkd_jax.rates.numerics import log, log1p, ratio
 from pmqkd_jax.search.problem import Problem, Task, bounds_of
 
 Point = dict[str, Any]
 
 # The fraction stays 1e-11 short of 1, so that reported settings are still admissible after rounding.
-_FRACTION_BOX = (-400.0, 25.0)
+_FRACTION_BOX = (-300.0, 25.0)
 _RATIO_BOX = (-28.0, 5.0)
 
 
-def logit(p: Any) -> Array:
+def _logit(p: Any) -> Array:
     return log(p) - log1p(-p)
 
 
@@ -52,23 +53,20 @@ def box(problem: Problem, task: Task) -> tuple[Point, Point]:
     def logs(name: str) -> tuple[Array, Array]:
         return jnp.log(getattr(low, name)), jnp.log(getattr(high, name))
 
-    sides: dict[str, tuple[Any, Any]] = {"mu": logs("mu")}
+    sides: dict[str, Any] = {"mu": logs("mu")}
     if problem.has("alice_share"):
-        sides["share"] = tuple(jnp.log(s) - jnp.log1p(-s) for s in (low.alice_share, high.alice_share))  # type: ignore[assignment]
+        sides["share"] = [jnp.log(share) - jnp.log1p(-share) for share in (low.alice_share, high.alice_share)]
+    if problem.has("nu"):
+        sides |= {"nu": logs("nu"), "weak": _RATIO_BOX, "vacuum": _RATIO_BOX}
     if vacuum_follows_tilt(problem):
-        sides |= {"nu": logs("nu"), "weak": _RATIO_BOX, "vacuum": _FRACTION_BOX, "tilt": logs("tilt")}
-    elif problem.has("nu"):
-        sides |= {"nu": logs("nu"), "weak": logs("p_weak"), "vacuum": logs("p_vacuum")}
-        if task.bounds is not None:
-            # With p_signal pinned, one coordinate is left: ln(p_vacuum/p_weak).
-            pinned = _signal_is_pinned(task)
-            split = (jnp.log(low.p_vacuum / high.p_weak), jnp.log(high.p_vacuum / low.p_weak))
-            sides["weak"] = tuple(jnp.where(pinned, 0.0, side) for side in sides["weak"])  # type: ignore[assignment]
-            sides["vacuum"] = tuple(
-                jnp.where(pinned, *pair) for pair in zip(split, sides["vacuum"], strict=True)
-            )  # type: ignore[assignment]
-        if problem.has("tilt"):
-            sides["tilt"] = _FRACTION_BOX
+        sides |= {"vacuum": _FRACTION_BOX, "tilt": logs("tilt")}
+    if problem.confined_probabilities:
+        # With p_signal pinned, one coordinate is left: ln(p_vacuum/p_weak).
+        pinned = _signal_is_pinned(task)
+        split = (jnp.log(low.p_vacuum / high.p_weak), jnp.log(high.p_vacuum / low.p_weak))
+        sides["weak"] = [jnp.where(pinned, 0.0, side) for side in logs("p_weak")]
+        sides["vacuum"] = [jnp.where(pinned, *pair) for pair in zip(split, logs("p_vacuum"), strict=True)]
+        sides |= {"tilt": _FRACTION_BOX} if problem.has("tilt") else {}
     return {name: side[0] for name, side in sides.items()}, {name: side[1] for name, side in sides.items()}
 
 
@@ -96,16 +94,15 @@ def decode(problem: Problem, task: Task, point: Point, groups: Array) -> Setting
     if not problem.has("nu"):
         return settings
     settings = settings._replace(nu=jnp.exp(point["nu"]))
-    weak = jnp.exp(point["weak"])
+    weak, vacuum = jnp.exp(point["weak"]), jnp.exp(point["vacuum"])
     if vacuum_follows_tilt(problem):
         settings = settings._replace(tilt=jnp.exp(point["tilt"]))
-        vacuum = jnp.sqrt(_vacuum_weight_at_equal_odds(task, settings) * (1 + jnp.exp(-point["vacuum"])))
+        vacuum = jnp.sqrt(_vacuum_weight_at_equal_odds(task, settings) * (1 + 1 / vacuum))
+    if not problem.confined_probabilities:
         signal = 1 / (1 + weak + vacuum)
         return settings._replace(p_signal=signal, p_weak=weak * signal, p_vacuum=vacuum * signal)
-    vacuum = jnp.exp(point["vacuum"])
-    if task.bounds is not None:
-        rescale = jnp.where(_signal_is_pinned(task), (1 - task.bounds.low.p_signal) / (1 + vacuum), 1.0)
-        weak, vacuum = weak * rescale, vacuum * rescale
+    rescale = jnp.where(_signal_is_pinned(task), (1 - bounds_of(problem, task).low.p_signal) / (1 + vacuum), 1.0)
+    weak, vacuum = weak * rescale, vacuum * rescale
     settings = settings._replace(p_signal=1 - weak - vacuum, p_weak=weak, p_vacuum=vacuum)
     if problem.has("tilt"):
         least, most = _tilt_range(problem, task, settings)
@@ -113,22 +110,27 @@ def decode(problem: Problem, task: Task, point: Point, groups: Array) -> Setting
     return settings
 
 
+def rate_at(problem: Problem, task: Task, point: Point, groups: Array) -> Rate:
+    bob_share = _sigmoid(-point["share"]) if problem.has("alice_share") else None
+    return problem.rate(task.channel, decode(problem, task, point, groups), bob_share)
+
+
 def encode(problem: Problem, task: Task, settings: Settings, vacuum_odds: Array) -> Point:
-    """A point at or near `settings`. `vacuum_odds` is the −x_v/(1 + x_v) wanted of the joint bound."""
+    """A point at or near `settings`, less its share. `vacuum_odds` is the joint bound's −x_v/(1 + x_v)."""
     point = {"mu": log(settings.mu)}
-    if problem.has("alice_share"):
-        point["share"] = logit(settings.alice_share)
     if not problem.has("nu"):
         return point
     point["nu"] = log(settings.nu)
     if vacuum_follows_tilt(problem):
         weak = log(settings.p_weak / settings.p_signal)
         return point | {"weak": weak, "vacuum": log(vacuum_odds), "tilt": log(settings.tilt)}
+    if not problem.confined_probabilities:
+        return point | {"weak": log(settings.p_weak / settings.p_signal), "vacuum": log(settings.p_vacuum / settings.p_signal)}
     point["weak"] = log(settings.p_weak)
     point["vacuum"] = log(settings.p_vacuum / jnp.where(_signal_is_pinned(task), settings.p_weak, 1.0))
     if problem.has("tilt"):
         least, most = _tilt_range(problem, task, settings)
-        point["tilt"] = logit(jnp.clip((settings.tilt - least) / (most - least + 1e-290), 1e-150, 0.8))
+        point["tilt"] = _logit(jnp.clip((settings.tilt - least) / (most - least + 1e-290), 1e-150, 0.8))
     return point
 
 

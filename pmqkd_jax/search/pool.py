@@ -51,7 +51,7 @@ def search_all(problem: Problem, tasks: Task, count: Array, lanes: int) -> walki
         held = jnp.where(held < count, held, size)
         task, start = _unpack(jnp.take(queue, held, axis=1, mode="clip"), inputs)
         walks = optax.tree.where(vacant, walking.begin(start).abandoned(held == size), pool.walks)
-        walks = lax.fori_loop(0, _STEPS_BETWEEN_FETCHES, lambda _, walks: advance(task, walks), walks)
+        walks = lax.fori_loop(0, _STEPS_BETWEEN_FETCHES, lambda _, walks: advance(task, start.softness, walks), walks)
         results = pool.results.at[jnp.where(walks.done, held, size)].set(_pack(walks.best).T, mode="drop")
         return _Pool(walks, held, jnp.minimum(pool.taken + rank[-1], count), results)
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pmqkd_jax.rates.link import Channel, Rate, Settings
+from jax import Array
+
+from pmqkd_jax.rates.link import Channel, Rate, Settings, equal_arms, mix_arms
 from pmqkd_jax.rates.models import MODELS
 
 
@@ -15,15 +17,18 @@ class Problem:
 
     model: str
     equal_arms: bool
-    # Only the joint bound needs to know: it otherwise ties p_vacuum to the tilt.
     confined_probabilities: bool = False
 
     def has(self, setting: str) -> bool:
         """Whether the search has `setting` to choose."""
         return setting in MODELS[self.model].settings and not (setting == "alice_share" and self.equal_arms)
 
-    def rate(self, channel: Channel, settings: Settings) -> Rate:
-        return MODELS[self.model].rate(channel, settings, self.equal_arms)
+    def rate(self, channel: Channel, settings: Settings, bob_share: Array | None = None) -> Rate:
+        """`bob_share` is 1 − `alice_share`, for a caller who knows it better than by that subtraction."""
+        if self.equal_arms:
+            return MODELS[self.model].rate(channel, settings, equal_arms(channel))
+        bob_share = 1 - settings.alice_share if bob_share is None else bob_share
+        return MODELS[self.model].rate(channel, settings, mix_arms(channel, settings.alice_share, bob_share))
 
 
 class Bounds(NamedTuple):
@@ -48,7 +53,7 @@ def free_bounds(model: str) -> Bounds:
     return Bounds(
         low=Settings(1e-150, 1e-160, 0.0, 1e-12, 1e-12, 1.0, 1e-290, 1e-200),
         # There is no key above a tilt of 1.6: see `rates.decoy.largest_tilt`.
-        high=Settings(MODELS[model].max_mu, 1.0, 1.0, 1.0, 1.0, 64.0, 1 - 2.0**-53, 1.6),
+        high=Settings(MODELS[model].max_mu, 1.0, 1.0, 1.0, 1.0, 64.0, 1.0, 1.6),
     )
 
 

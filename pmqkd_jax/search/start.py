@@ -19,11 +19,13 @@ from pmqkd_jax.rates.numerics import LN2, TINY, log
 from pmqkd_jax.search.coordinates import Point, box, encode, vacuum_follows_tilt
 from pmqkd_jax.search.problem import Bounds, Problem, Task, bounds_of
 
+_LEAST_SPARE = 1e-14  # bits a click; less is rounding
+
 
 class Start(NamedTuple):
     point: Point
     softness: Point  # one over the margin's curvature along each coordinate
-    groups: Array
+    groups: Array  # 0 for a link that is known to have no key
 
 
 def _power(x: Array, exponent: Array | float) -> Array:
@@ -47,12 +49,12 @@ def _single_intensity(channel: Channel, bounds: Bounds) -> Start:
 
 
 def _share(channel: Channel, bounds: Bounds) -> tuple[Array, Array]:
-    """Light from the two arms should arrive about equally strong. Returns Alice's share and η."""
+    """Light from the two arms should arrive about equally strong. Returns Alice's share over Bob's, and η."""
     eta_a, eta_b = channel.eta_a + TINY, channel.eta_b + TINY
     # A little more from the nearer sender buys more in gain than it costs in visibility.
     odds = eta_b / eta_a * jnp.exp(0.3 * (eta_a - eta_b) / (eta_a + eta_b))
-    share = _clip(odds / (1 + odds), bounds, "alice_share")
-    return share, share * eta_a + (1 - share) * eta_b
+    odds = jnp.clip(odds, *(side.alice_share / jnp.maximum(1 - side.alice_share, TINY) for side in bounds))
+    return odds, (odds * eta_a + eta_b) / (1 + odds)
 
 
 def _spare_bits(channel: Channel, photons: Array | None) -> tuple[Array, Array]:
@@ -62,7 +64,7 @@ def _spare_bits(channel: Channel, photons: Array | None) -> tuple[Array, Array]:
         error = error + (0.5 - error) * 2 * channel.dark_count / (2 * channel.dark_count + photons)
     entropy = entropy_and_slope(error)[0]
     slope = entropy_and_slope(jnp.minimum(error + 0.01, (error + 0.5) / 2))[1]
-    return jnp.maximum(1 - channel.ec_efficiency * entropy, 1e-12), channel.ec_efficiency * slope + 1e-12
+    return jnp.maximum(1 - channel.ec_efficiency * entropy, _LEAST_SPARE), channel.ec_efficiency * slope + 1e-12
 
 
 def _decoys(
@@ -85,9 +87,11 @@ def _decoys(
     floor_cost = (0.0 if problem.model == "gaussian" else 0.8) * b / photons * (1 + r) / r
     weak = jnp.sqrt(weak_cost / (2 * slack))
     vacuum = _power(_power(vacuum_cost / (2 * slack) + TINY, 1.5) + floor_cost / slack, 1 / 3)
-    weak, vacuum = weak / (1 + 0.5 * weak), vacuum / (1 + 0.5 * weak + vacuum)
+    weak, vacuum = weak / (1 + 0.5 * weak) + 1e-12, vacuum / (1 + 0.5 * weak + vacuum) + 1e-12
     total = 1 + weak + vacuum
-    weak, vacuum = _fit_probabilities(weak / total, vacuum / total, task, bounds)
+    weak, vacuum = weak / total, vacuum / total
+    if problem.confined_probabilities:
+        weak, vacuum = _fit_probabilities(weak, vacuum, bounds)
     signal = 1 - weak - vacuum
 
     weak_term = weak_cost / weak
@@ -98,6 +102,8 @@ def _decoys(
         "weak": weak_term + 2 * slack * weak / signal**2,
         "vacuum": vacuum_terms[0] + 4 * vacuum_terms[1] + 2 * slack * vacuum / signal,
     }
+    if not problem.confined_probabilities:
+        curvature["weak"] = curvature["weak"] * signal
     settings = settings._replace(nu=nu, p_signal=signal, p_weak=weak, p_vacuum=vacuum)
     if not joint:
         return settings, curvature, jnp.ones_like(mu)
@@ -111,18 +117,15 @@ def _decoys(
     odds = jnp.clip(odds, 1e-150, 1e11)
     curvature["tilt"] = statistics
     if vacuum_follows_tilt(problem):
-        curvature["weak"] = curvature["weak"] * signal
         curvature["vacuum"] = slack * vacuum / (1 + odds)
     else:
         curvature["tilt"] = statistics / 4
     return settings._replace(tilt=tilt), curvature, odds
 
 
-def _fit_probabilities(weak: Array, vacuum: Array, task: Task, bounds: Bounds) -> tuple[Array, Array]:
+def _fit_probabilities(weak: Array, vacuum: Array, bounds: Bounds) -> tuple[Array, Array]:
     """Move p_weak and p_vacuum into their bounds, leaving room for p_signal."""
     weak, vacuum = _clip(weak, bounds, "p_weak"), _clip(vacuum, bounds, "p_vacuum")
-    if task.bounds is None:
-        return weak, vacuum
     low = bounds.low
     room = 1 - low.p_weak - low.p_vacuum
     shrink = jnp.minimum(1.0, 0.8 * room / (weak - low.p_weak + vacuum - low.p_vacuum + TINY))
@@ -133,10 +136,13 @@ def _fit_probabilities(weak: Array, vacuum: Array, task: Task, bounds: Bounds) -
 
 def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> Start:
     channel, slices = task.channel, task.channel.phase_slices
-    share, eta = _share(channel, bounds) if problem.has("alice_share") else (0.5, channel.eta_a + TINY)
+    share_odds, eta = _share(channel, bounds) if problem.has("alice_share") else (None, channel.eta_a + TINY)
 
     # The best μ is about 0.4 of the phase error that would use up the spare bits.
-    mu = 0.17 * _power(_spare_bits(channel, None)[0], 1.3)
+    spare = _spare_bits(channel, None)[0]
+    # If f·h(e_d) ≥ 1 there is no key: every group leaks at least e^(−μ) bits, and h(E_ph) ≥ 1 − e^(−μ).
+    hopeless = spare <= _LEAST_SPARE
+    mu = 0.17 * _power(spare, 1.3)
     # Few slices: keep ξ/Q to the part of that phase error at which it costs what it saves.
     cap = jnp.exp(2 / slices * (log(eta * mu * 2 / slices + TINY) + channel.half_log_factorial))
     budget, mu = 2.5 * mu, jnp.minimum(mu, cap)
@@ -152,7 +158,7 @@ def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> Start:
     spare, leak_slope = _spare_bits(channel, eta * mu)
     groups = slices * jnp.sqrt(0.2 * spare / leak_slope)
     groups = jnp.clip(2 * jnp.floor(groups / 2) + 1, bounds.low.groups, most_groups(task, bounds))
-    settings = Settings(mu=mu, groups=groups, alice_share=share)
+    settings = Settings(mu=mu, groups=groups)
 
     slack = 0.3 * budget  # the rise in phase error that costs a factor e of the rate
     curvature = {"mu": slack + mu + 2 * noise + discreteness * (slices / 2) ** 2}
@@ -160,12 +166,13 @@ def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> Start:
     if problem.has("nu"):
         settings, decoys, odds = _decoys(problem, task, settings, eta, slack)
         curvature = decoys | {"mu": curvature["mu"] + decoys["mu"]}
-    if problem.has("alice_share"):
-        curvature["share"] = 2.5 * slack
+    point = encode(problem, task, settings, odds)
+    if share_odds is not None:
+        point["share"], curvature["share"] = log(share_odds), 2.5 * slack
     # The margin falls this fast with the phase error, and more slowly once that has passed 1.
     slope = jnp.maximum(1.8, -log(budget) / (2 * LN2)) / (1 + 0.5 * curvature.get("weak", 0.0))
     softness = {name: 1 / (slope * (value + 1e-12 * slack)) for name, value in curvature.items()}
-    return Start(encode(problem, task, settings, odds), softness, groups)
+    return Start(point, softness, jnp.where(hopeless, 0.0, groups))
 
 
 def starting_point(problem: Problem, task: Task) -> Start:

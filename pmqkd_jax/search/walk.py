@@ -8,6 +8,7 @@ costs one value and gradient, whatever stage a link is at, so links at different
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -56,14 +57,13 @@ class Optimum(NamedTuple):
 
 
 def begin(start: Start) -> Walk:
-    zero = jnp.zeros_like(start.groups)
-    return Walk(
-        climbing.begin(start), start.groups, zero + _GUESS, Best(start.point, start.groups, zero, zero)
-    )
+    zero, groups = jnp.zeros_like(start.groups), jnp.maximum(start.groups, 1.0)
+    stage = jnp.where(start.groups == 0, _DONE, _GUESS)
+    return Walk(climbing.begin(start), groups, stage, Best(start.point, groups, zero, zero))
 
 
 def _cannot_win(climb: climbing.Climb, best: Best) -> Array:
-    hope = climb.margin + _CAUTION * climb.bfgs.gain
+    hope = climb.margin + _CAUTION * climb.gain
     # The scale says nothing of where a climb that has no key yet will end.
     needed = jnp.where(
         best.height <= 0, best.height, jnp.where(climb.margin > 0, best.height / climb.scale, 0.0)
@@ -71,18 +71,16 @@ def _cannot_win(climb: climbing.Climb, best: Best) -> Array:
     return (hope < needed) & (climb.bfgs.gain >= 0)
 
 
-def advance(problem: Problem, task: Task, walk: Walk) -> Walk:
+def advance(problem: Problem, task: Task, softness: Point, walk: Walk) -> Walk:
     """One evaluation. The result of a walk that is done stays as it is."""
-    climb = climbing.advance(problem, task, walk.climb, walk.groups)
+    climb = climbing.advance(problem, task, softness, walk.climb, walk.groups)
     ended, converged = climbing.outcome(task, climb)
     guessing = walk.stage == _GUESS
     beaten = ~guessing & _cannot_win(climb, walk.best)
     ended = (ended | beaten) & ~walk.done
     wins = ended & (guessing | (climb.height > walk.best.height))
-    best = Best(
-        *optax.tree.where(wins, (climb.point, walk.groups, climb.height), walk.best[:3]),
-        failures=walk.best.failures + (ended & ~converged & ~beaten),
-    )
+    found = Best(climb.point, walk.groups, climb.height, walk.best.failures)
+    best = optax.tree.where(wins, found, walk.best)._replace(failures=found.failures + (ended & ~converged & ~beaten))
     if not problem.has("groups"):
         return Walk(climb, walk.groups, jnp.where(ended, _DONE, walk.stage), best)
 
@@ -105,6 +103,8 @@ def advance(problem: Problem, task: Task, walk: Walk) -> Walk:
 def optimum_of(problem: Problem, task: Task, best: Best) -> Optimum:
     """The settings that a finished walk has found."""
     settings = decode(problem, task, best.point, best.groups)
+    if problem.has("alice_share"):  # on arms 160 dB apart it would round to 1
+        settings = settings._replace(alice_share=jnp.minimum(settings.alice_share, 1 - 2.0**-53))
     low, high = bounds_of(problem, task)
     # exp(ln x) need not be x, and a pinned setting must come back as it was given.
     exact = {
@@ -117,6 +117,7 @@ def optimum_of(problem: Problem, task: Task, best: Best) -> Optimum:
 
 def search(problem: Problem, task: Task, skip: Array | bool = False) -> Optimum:
     """Optimise one link. With `skip`, the starting point is returned at once."""
-    walk = begin(starting_point(problem, task)).abandoned(jnp.asarray(skip))
-    walk = lax.while_loop(lambda walk: ~walk.done, lambda walk: advance(problem, task, walk), walk)
+    start = starting_point(problem, task)
+    walk = begin(start).abandoned(jnp.asarray(skip))
+    walk = lax.while_loop(lambda walk: ~walk.done, partial(advance, problem, task, start.softness), walk)
     return optimum_of(problem, task, walk.best)

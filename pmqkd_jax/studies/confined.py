@@ -31,7 +31,7 @@ def restricted_settings(route: Route, within: Within) -> list[str]:
 
 def confined_problem(route: Route, within: Within) -> Problem:
     confined = any(name in PROBABILITIES for name in restricted_settings(route, within))
-    return replace(route.problem, confined_probabilities=confined and route.problem.has("tilt"))
+    return replace(route.problem, confined_probabilities=confined)
 
 
 def _limits(route: Route, within: Within) -> tuple[Floats, Floats]:
