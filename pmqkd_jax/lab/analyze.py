@@ -108,6 +108,7 @@ def analyze(
         ec_efficiency=ec_efficiency,
         phase_slices=slices,
         rounds=rounds,
+        clock_hz=clock_hz,
         per_group=_per_group(run, kept, np.zeros(slices // 2) if refuted else best.group_bits),
     )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import Any
@@ -60,7 +61,7 @@ def _rows(places: Iterable[str], columns: list[list[Any]]) -> Iterator[Row]:
 
 
 def _word(cell: Any) -> str:
-    return "" if cell is None else visible(str(cell)).casefold()
+    return "" if cell is None else unicodedata.normalize("NFKC", visible(str(cell))).casefold()
 
 
 def _setting(cell: Any) -> str:

@@ -50,6 +50,7 @@ class Analysis:
     ec_efficiency: float
     phase_slices: int
     rounds: float
+    clock_hz: float | None
     per_group: list[GroupResult]
 
     def to_dict(self) -> dict[str, Any]:

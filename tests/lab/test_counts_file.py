@@ -30,6 +30,7 @@ WEAK_BY_GROUP = "".join(f"weak,{group},3787500000,20925,\n" for group in range(8
 SAME = {
     "capitals": CLEAN.title(),
     "spaces": CLEAN.upper().replace(",", " , "),
+    "full-width letters": CLEAN.replace("weak,all", "ｗｅａｋ,ａｌｌ"),
     "reversed rows": HEADER + "".join(reversed(ROWS)),
     "groups as decimals": CLEAN.replace("signal,7,", "signal,7.0,"),
     "powers of ten": CLEAN.replace("599400000000", "5.994E+11"),

@@ -99,7 +99,7 @@ def test_a_link_without_key_is_simulated_only_at_given_settings():
 
 @pytest.mark.parametrize("bound", ["chernoff", "joint"])
 def test_a_run_of_one_round_has_no_key(bound):
-    assert "rounds were sent" in as_declared(run(rounds=1, bound=bound, groups=None)).reason
+    assert "rounds were sent" in pm.analyze(run(rounds=1), mu=0.08, nu=0.0275, bound=bound).reason
 
 
 @pytest.mark.parametrize(
