@@ -108,7 +108,8 @@ def _plot(ax: Axes, positions: Floats, values: Floats, joins: Any, marked: bool,
     positions, values, joins = positions[order], values[order], joins[order]
     if not (joins[1:] & joins[:-1]).any():
         style.setdefault("zorder", 2.1)  # loose points lie on top of the curves that they are compared with
-        return ax.plot(positions, values, **style | {"linestyle": "none"})[0]
+        style["linestyle"] = "none"
+        return ax.plot(positions, values, **style)[0]
     breaks = np.flatnonzero(~(joins[1:] & joins[:-1])) + 1
     positions, values = np.insert(positions, breaks, np.nan), np.insert(values, breaks, np.nan)
     present = np.pad(np.isfinite(values), 1)

@@ -29,7 +29,6 @@ _SYMBOLS = {
     "p_signal": r"p_\mathrm{s}",
     "p_weak": r"p_\mathrm{w}",
     "p_vacuum": r"p_\mathrm{v}",
-    "groups": "|J|",
     "alice_share": "s",
     "tilt": "t",
 }
