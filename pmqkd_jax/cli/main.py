@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from pmqkd_jax.checks import InputError, ModelWarning
-from pmqkd_jax.cli import devices, files, studies, sweep
+from pmqkd_jax.cli import devices, files, lab, studies, sweep
 from pmqkd_jax.version import __version__
 
 
@@ -34,6 +34,8 @@ for _command in (
     sweep.sweep,
     files.plot,
     files.convert,
+    lab.simulate,
+    lab.analyze,
     devices.devices,
 ):
     pmqkd.add_command(_command)
