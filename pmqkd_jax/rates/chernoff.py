@@ -35,8 +35,8 @@ def _log_root(c: Array, upper: bool) -> Array:
         u = jnp.exp(-s * (1 + s / 6 + s * s / 28)) - 1 - c
     for _ in range(2):  # Halley's method triples the digits at each step
         power = jnp.exp(u)
-        newton = (power - 1 - u - c) / (power - 1)
-        u = u - newton * (power - 1) / (power - 1 - newton * power / 2)
+        miss, slope = power - 1 - u - c, power - 1
+        u = u - miss * slope / (slope * slope - miss * power / 2)
     signed = s if upper else -s
     return jnp.where(s < _SERIES_END, signed * polynomial(_SERIES, signed), u)
 

@@ -28,6 +28,15 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     return total
 
 
+def _homogeneous(coefficients: tuple[float, ...], top: Array, bottom: Array) -> Array:
+    """The polynomial of top/bottom, times `bottom` to its degree."""
+    total, power = coefficients[0] * top + coefficients[1] * bottom, bottom
+    for coefficient in coefficients[2:]:
+        power = power * bottom
+        total = total * top + coefficient * power
+    return total
+
+
 @jax.custom_jvp
 @jax.jit
 def log_near_one(x: Array, excess: Array) -> Array:
@@ -40,10 +49,11 @@ def log_near_one(x: Array, excess: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     offset = jnp.where(exponent == 0, excess, mantissa - 1)
-    s = offset / (2 + offset)
-    bottom = polynomial(_ATANH_BOTTOM, s * s)
-    top = 2 * s * polynomial(_ATANH_TOP, s * s) + LN2 * exponent * bottom
-    # Ending on a division makes XLA keep the value, where it would repeat a sum in each of its users.
+    # s = offset/across, with its denominator multiplied out so that one division is enough.
+    across = 2 + offset
+    squares = (offset * offset, across * across)
+    bottom = _homogeneous(_ATANH_BOTTOM, *squares)
+    top = 2 * offset * across * _homogeneous(_ATANH_TOP, *squares) + LN2 * exponent * bottom
     return jnp.where((x > 0) & (x < jnp.inf), top, jnp.nan) / bottom
 
 
@@ -63,12 +73,22 @@ def log1p(x: Array) -> Array:
 
 
 @jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1/x, with a derivative that neither divides again nor squares x, which may be as small as 1e-290."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = reciprocal(primals[0])
+    return inverse, -(tangents[0] * inverse) * inverse
+
+
 def ratio(top: Array, bottom: Array) -> Array:
-    """top/bottom, with a derivative that does not square `bottom`, which may be as small as 1e-290."""
-    return top / bottom
+    """top/bottom. On the CPU each shared division is a kernel to compile, so quotients share reciprocals."""
+    return top * reciprocal(bottom)
 
 
-@ratio.defjvp
-def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    quotient = ratio(*primals)
-    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+def computed_once(x: Array) -> Array:
+    """x itself. XLA repeats cheap arithmetic in every kernel that uses its result, but never a division."""
+    return x / jnp.where(jnp.isnan(x), x, 1.0)

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from pmqkd_jax.search.coordinates import Point, box, rate_at
+from pmqkd_jax.rates.numerics import computed_once
+from pmqkd_jax.search.coordinates import Point, as_point, as_vector, rate_at
 from pmqkd_jax.search.problem import Problem, Task
-from pmqkd_jax.search.quasi_newton import BFGSState, scale_by_bfgs
+from pmqkd_jax.search.quasi_newton import BFGSState, clip_each_by_norm, dot, scale_by_bfgs
 from pmqkd_jax.search.start import Start
 
 _LARGEST_STEP = 2.0
@@ -30,11 +31,11 @@ _ROUNDING = 1e-16  # of the margin itself
 
 
 class Climb(NamedTuple):
-    trial: Point  # to be evaluated next
-    point: Point  # the best so far, with its margin, scale and gradient
+    trial: Array  # to be evaluated next
+    point: Array  # the best so far, with its margin, scale and gradient
     margin: Array
     scale: Array
-    gradient: Point
+    gradient: Array
     bfgs: BFGSState
     guessed_gain: Array  # what the first guess of the curvatures expects: a check on what BFGS has learnt
     radius: Array
@@ -49,10 +50,10 @@ class Climb(NamedTuple):
         """The margin still to be won. One bad step can leave BFGS far too stiff, so it is not trusted alone."""
         return jnp.maximum(self.bfgs.gain, 0.1 * self.guessed_gain)
 
-    def restarted(self, trial: Point, when: Array) -> Climb:
+    def restarted(self, trial: Array, when: Array) -> Climb:
         """Begin again from `trial` where `when` holds, keeping the curvature learnt so far."""
         return self._replace(
-            trial=optax.tree.where(when, trial, self.trial),
+            trial=jnp.where(when, trial, self.trial),
             evaluations=jnp.where(when, 0.0, self.evaluations),
         )
 
@@ -63,57 +64,52 @@ def _height(margin: Array, scale: Array) -> Array:
 
 
 def begin(start: Start) -> Climb:
-    zero = jnp.zeros_like(start.groups)
+    zero, origin = jnp.zeros_like(start.groups), jnp.zeros_like(start.point)
     bfgs = scale_by_bfgs(start.softness).init(start.point)
-    return Climb(start.point, start.point, zero, zero, dict.fromkeys(start.point, zero), bfgs, zero, zero, zero)
+    return Climb(start.point, origin, zero, zero, origin, bfgs, zero, zero, zero)
 
 
-def _evaluate(problem: Problem, task: Task, point: Point, groups: Array) -> tuple[Array, Array, Point]:
+def _evaluate(problem: Problem, task: Task, vector: Array, groups: Array) -> tuple[Array, Array, Array]:
+    """The margin, the scale and the gradient."""
+
     def objective(point: Point) -> tuple[Array, tuple[Array, Array]]:
         rate = rate_at(problem, task, point, groups)
-        weight = lax.stop_gradient(jnp.where(rate.margin > 0, rate.margin / rate.scale, 0.0))
-        return rate.margin + weight * rate.scale, (rate.margin, rate.scale)
+        margin, scale = computed_once(rate.margin), rate.scale
+        weight = lax.stop_gradient(jnp.where(margin > 0, margin, 0.0) / jnp.maximum(scale, 1e-300))
+        # Links do not affect each other, so the gradient of the sum holds each link's own.
+        return jnp.sum(rate.margin + weight * rate.scale), (margin, scale)
 
-    gradient, (margin, scale) = jax.grad(objective, has_aux=True)(point)
-    return margin, scale, gradient
+    gradient, (margin, scale) = jax.grad(objective, has_aux=True)(as_point(problem, vector))
+    return margin, computed_once(scale), as_vector(problem, jax.tree.map(computed_once, gradient))
 
 
-def advance(problem: Problem, task: Task, softness: Point, climb: Climb, groups: Array) -> Climb:
+def advance(problem: Problem, task: Task, start: Start, climb: Climb, groups: Array) -> Climb:
     """Evaluate the trial point, keep it if it is higher, and choose the next."""
     margin, scale, gradient = _evaluate(problem, task, climb.trial, groups)
-    sound = jnp.isfinite(margin + optax.tree.sum(gradient))
+    sound = jnp.isfinite(margin + sum(gradient))
     first = climb.evaluations == 0
     higher = sound & (_height(margin, scale) >= climb.height)
-    keep = first | higher
 
-    step = optax.tree.sub(climb.trial, climb.point)
-    length = optax.tree.norm(step)
+    step = climb.trial - climb.point
+    length = jnp.sqrt(dot(step, step))
     # A long step that failed has left the region that the quadratic model describes.
     learn = ~first & (higher | (sound & (length < 0.5)))
-    fall = jax.tree.map(lambda old, new: jnp.where(learn, old - new, 0.0), climb.gradient, gradient)
+    fall = computed_once(jnp.where(learn & (step != 0), climb.gradient - gradient, 0.0))
     point, gradient, margin, scale = optax.tree.where(
-        keep,
+        first | higher,
         (climb.trial, gradient, margin, scale),
         (climb.point, climb.gradient, climb.margin, climb.scale),
     )
     radius = jnp.where(higher, jnp.clip(2 * length, climb.radius, _LARGEST_STEP), 0.3 * length)
-    radius = jnp.where(first, 1.0, radius)
+    point, gradient, radius = map(computed_once, (point, gradient, jnp.where(first, 1.0, radius)))
 
-    low, high = box(problem, task)
-    free = jax.tree.map(lambda z, g, lo, hi: jnp.where(g > 0, z < hi, z > lo), point, gradient, low, high)
-    optimiser = optax.chain(scale_by_bfgs(softness), optax.clip_by_global_norm(radius))
-    updates, (bfgs, _) = optimiser.update(
-        gradient,
-        (climb.bfgs, optax.EmptyState()),
-        point,
-        step=step,
-        fall=fall,
-        free=free,
-        uphill=higher & ~first,
-    )
-    trial = optax.projections.projection_box(optax.apply_updates(point, updates), low, high)
-    guessed_gain = sum(jnp.where(free[name], softness[name] * g * g / 2, 0.0) for name, g in gradient.items())
-    return Climb(trial, point, margin, scale, gradient, bfgs, jnp.asarray(guessed_gain), radius, climb.evaluations + 1)
+    free = jnp.where(gradient > 0, point < start.high, point > start.low)
+    optimiser = optax.chain(scale_by_bfgs(start.softness), clip_each_by_norm(radius))
+    state = (climb.bfgs, optax.EmptyState())
+    updates, (bfgs, _) = optimiser.update(gradient, state, step=step, fall=fall, free=free, uphill=higher & ~first)
+    trial = optax.projections.projection_box(optax.apply_updates(point, updates), start.low, start.high)
+    guessed_gain = dot(jnp.where(free, gradient, 0.0), start.softness * gradient / 2)
+    return Climb(trial, point, margin, scale, gradient, bfgs, guessed_gain, radius, climb.evaluations + 1)
 
 
 def outcome(task: Task, climb: Climb) -> tuple[Array, Array]:

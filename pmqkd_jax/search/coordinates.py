@@ -15,11 +15,12 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pmqkd_jax.rates.decoy import PerSetting, joint_weights, largest_tilt
 from pmqkd_jax.rates.link import Rate, Settings
-from pmqkd_jax.rates.numerics import log, log1p, ratio
+from pmqkd_jax.rates.numerics import ratio
 from pmqkd_jax.search.problem import Problem, Task, bounds_of
 
 Point = dict[str, Any]
@@ -30,12 +31,26 @@ _RATIO_BOX = (-28.0, 5.0)
 
 
 def _logit(p: Any) -> Array:
-    return log(p) - log1p(-p)
+    return jnp.log(p) - jnp.log1p(-p)
 
 
 def _sigmoid(z: Array) -> Array:
     odds = jnp.exp(z)
     return ratio(odds, 1 + odds)
+
+
+def coordinate_names(problem: Problem) -> tuple[str, ...]:
+    """The coordinates in the order in which the solver's vectors hold them."""
+    owners = {"mu": "mu", "nu": "nu", "weak": "nu", "vacuum": "nu", "tilt": "tilt", "share": "alice_share"}
+    return tuple(name for name, setting in owners.items() if problem.has(setting))
+
+
+def as_vector(problem: Problem, point: Point) -> Array:
+    return jnp.stack([point[name] for name in coordinate_names(problem)])
+
+
+def as_point(problem: Problem, vector: Array) -> Point:
+    return dict(zip(coordinate_names(problem), vector, strict=True))
 
 
 def vacuum_follows_tilt(problem: Problem) -> bool:
@@ -117,25 +132,26 @@ def rate_at(problem: Problem, task: Task, point: Point, groups: Array) -> Rate:
 
 def encode(problem: Problem, task: Task, settings: Settings, vacuum_odds: Array) -> Point:
     """A point at or near `settings`, less its share. `vacuum_odds` is the joint bound's −x_v/(1 + x_v)."""
-    point = {"mu": log(settings.mu)}
+    point = {"mu": jnp.log(settings.mu)}
     if not problem.has("nu"):
         return point
-    point["nu"] = log(settings.nu)
+    point["nu"] = jnp.log(settings.nu)
     if vacuum_follows_tilt(problem):
-        weak = log(settings.p_weak / settings.p_signal)
-        return point | {"weak": weak, "vacuum": log(vacuum_odds), "tilt": log(settings.tilt)}
+        weak = jnp.log(settings.p_weak / settings.p_signal)
+        return point | {"weak": weak, "vacuum": jnp.log(vacuum_odds), "tilt": jnp.log(settings.tilt)}
     if not problem.confined_probabilities:
-        return point | {"weak": log(settings.p_weak / settings.p_signal), "vacuum": log(settings.p_vacuum / settings.p_signal)}
-    point["weak"] = log(settings.p_weak)
-    point["vacuum"] = log(settings.p_vacuum / jnp.where(_signal_is_pinned(task), settings.p_weak, 1.0))
+        return point | {"weak": jnp.log(settings.p_weak / settings.p_signal), "vacuum": jnp.log(settings.p_vacuum / settings.p_signal)}
+    point["weak"] = jnp.log(settings.p_weak)
+    point["vacuum"] = jnp.log(settings.p_vacuum / jnp.where(_signal_is_pinned(task), settings.p_weak, 1.0))
     if problem.has("tilt"):
         least, most = _tilt_range(problem, task, settings)
         point["tilt"] = _logit(jnp.clip((settings.tilt - least) / (most - least + 1e-290), 1e-150, 0.8))
     return point
 
 
-def regroup(problem: Problem, point: Point, groups: Array, new_groups: Array) -> Point:
+def regroup(problem: Problem, vector: Array, groups: Array, new_groups: Array) -> Array:
     """Where to begin for another number of groups. The best tilt falls as 1/|J|; the rest barely moves."""
     if not vacuum_follows_tilt(problem):
-        return point
-    return point | {"tilt": point["tilt"] + 2 * (groups - new_groups) / (groups + new_groups)}
+        return vector
+    is_tilt = np.array([name == "tilt" for name in coordinate_names(problem)]).reshape(-1, *(1,) * groups.ndim)
+    return vector + is_tilt * (2 * (groups - new_groups) / (groups + new_groups))

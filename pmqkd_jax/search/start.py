@@ -10,26 +10,27 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from pmqkd_jax.rates.entropy import entropy_and_slope
 from pmqkd_jax.rates.link import Channel, Settings, discrete_phase_term
-from pmqkd_jax.rates.numerics import LN2, TINY, log
-from pmqkd_jax.search.coordinates import Point, box, encode, vacuum_follows_tilt
+from pmqkd_jax.rates.numerics import LN2, TINY
+from pmqkd_jax.search.coordinates import Point, as_vector, box, encode, vacuum_follows_tilt
 from pmqkd_jax.search.problem import Bounds, Problem, Task, bounds_of
 
 _LEAST_SPARE = 1e-14  # bits a click; less is rounding
 
 
 class Start(NamedTuple):
-    point: Point
-    softness: Point  # one over the margin's curvature along each coordinate
+    point: Array
+    softness: Array  # one over the margin's curvature along each coordinate
+    low: Array  # the box
+    high: Array
     groups: Array  # 0 for a link that is known to have no key
 
 
 def _power(x: Array, exponent: Array | float) -> Array:
-    return jnp.exp(exponent * log(x))
+    return jnp.exp(exponent * jnp.log(x))
 
 
 def _clip(value: Array, bounds: Bounds, name: str) -> Array:
@@ -40,12 +41,12 @@ def most_groups(task: Task, bounds: Bounds) -> Array:
     return jnp.minimum(bounds.high.groups, task.channel.phase_slices / 2)
 
 
-def _single_intensity(channel: Channel, bounds: Bounds) -> Start:
+def _single_intensity(channel: Channel, bounds: Bounds) -> tuple[Point, Point, Array]:
     """A baseline's best μ is of order one, and falls as error correction takes more of the key."""
     entropy = entropy_and_slope(channel.misalignment)[0]
     spare = 1 - channel.ec_efficiency * entropy / jnp.maximum(1 - entropy, 1e-3)
     mu = _clip(jnp.maximum(0.7 * spare, 0.01), bounds, "mu")
-    return Start({"mu": log(mu)}, {"mu": 1 / mu}, jnp.ones_like(mu))
+    return {"mu": jnp.log(mu)}, {"mu": 1 / mu}, jnp.ones_like(mu)
 
 
 def _share(channel: Channel, bounds: Bounds) -> tuple[Array, Array]:
@@ -134,7 +135,7 @@ def _fit_probabilities(weak: Array, vacuum: Array, bounds: Bounds) -> tuple[Arra
     return weak * stretch, vacuum * stretch
 
 
-def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> Start:
+def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> tuple[Point, Point, Array]:
     channel, slices = task.channel, task.channel.phase_slices
     share_odds, eta = _share(channel, bounds) if problem.has("alice_share") else (None, channel.eta_a + TINY)
 
@@ -144,7 +145,7 @@ def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> Start:
     hopeless = spare <= _LEAST_SPARE
     mu = 0.17 * _power(spare, 1.3)
     # Few slices: keep ξ/Q to the part of that phase error at which it costs what it saves.
-    cap = jnp.exp(2 / slices * (log(eta * mu * 2 / slices + TINY) + channel.half_log_factorial))
+    cap = jnp.exp(2 / slices * (jnp.log(eta * mu * 2 / slices + TINY) + channel.half_log_factorial))
     budget, mu = 2.5 * mu, jnp.minimum(mu, cap)
     if problem.has("nu"):
         mu = jnp.maximum(mu, 2 * bounds.low.nu)
@@ -168,18 +169,19 @@ def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> Start:
         curvature = decoys | {"mu": curvature["mu"] + decoys["mu"]}
     point = encode(problem, task, settings, odds)
     if share_odds is not None:
-        point["share"], curvature["share"] = log(share_odds), 2.5 * slack
+        point["share"], curvature["share"] = jnp.log(share_odds), 2.5 * slack
     # The margin falls this fast with the phase error, and more slowly once that has passed 1.
-    slope = jnp.maximum(1.8, -log(budget) / (2 * LN2)) / (1 + 0.5 * curvature.get("weak", 0.0))
+    slope = jnp.maximum(1.8, -jnp.log(budget) / (2 * LN2)) / (1 + 0.5 * curvature.get("weak", 0.0))
     softness = {name: 1 / (slope * (value + 1e-12 * slack)) for name, value in curvature.items()}
-    return Start(point, softness, jnp.where(hopeless, 0.0, groups))
+    return point, softness, jnp.where(hopeless, 0.0, groups)
 
 
 def starting_point(problem: Problem, task: Task) -> Start:
     """Where the search of one link begins."""
     bounds = bounds_of(problem, task)
     if problem.has("groups"):
-        start = _phase_matching(problem, task, bounds)
+        point, softness, groups = _phase_matching(problem, task, bounds)
     else:
-        start = _single_intensity(task.channel, bounds)
-    return start._replace(point=optax.projections.projection_box(start.point, *box(problem, task)))
+        point, softness, groups = _single_intensity(task.channel, bounds)
+    vector, diagonal, low, high = (as_vector(problem, part) for part in (point, softness, *box(problem, task)))
+    return Start(jnp.clip(vector, low, high), diagonal, low, high, groups)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from pmqkd_jax.rates.link import Settings
 from pmqkd_jax.search import climb as climbing
-from pmqkd_jax.search.coordinates import Point, box, decode, regroup
+from pmqkd_jax.search.coordinates import as_point, decode, regroup
 from pmqkd_jax.search.problem import Problem, Task, bounds_of
 from pmqkd_jax.search.start import Start, most_groups, starting_point
 
@@ -29,7 +29,7 @@ _CAUTION = 5.0
 
 
 class Best(NamedTuple):
-    point: Point
+    point: Array
     groups: Array
     height: Array  # the rate, or the margin if that is negative
     failures: Array  # climbs that ended short of their top
@@ -71,9 +71,9 @@ def _cannot_win(climb: climbing.Climb, best: Best) -> Array:
     return (hope < needed) & (climb.bfgs.gain >= 0)
 
 
-def advance(problem: Problem, task: Task, softness: Point, walk: Walk) -> Walk:
+def advance(problem: Problem, task: Task, start: Start, walk: Walk) -> Walk:
     """One evaluation. The result of a walk that is done stays as it is."""
-    climb = climbing.advance(problem, task, softness, walk.climb, walk.groups)
+    climb = climbing.advance(problem, task, start, walk.climb, walk.groups)
     ended, converged = climbing.outcome(task, climb)
     guessing = walk.stage == _GUESS
     beaten = ~guessing & _cannot_win(climb, walk.best)
@@ -94,15 +94,13 @@ def advance(problem: Problem, task: Task, softness: Point, walk: Walk) -> Walk:
     stage = jnp.where(ended, stage, walk.stage)
     # A finished walk idles at the fewest groups, which cost its batch the least.
     groups = jnp.where(stage == _DONE, 1.0, jnp.where(ended, jnp.where(go_below, below, above), walk.groups))
-    trial = optax.projections.projection_box(
-        regroup(problem, best.point, best.groups, groups), *box(problem, task)
-    )
+    trial = jnp.clip(regroup(problem, best.point, best.groups, groups), start.low, start.high)
     return Walk(climb.restarted(trial, ended), groups, stage, best)
 
 
 def optimum_of(problem: Problem, task: Task, best: Best) -> Optimum:
     """The settings that a finished walk has found."""
-    settings = decode(problem, task, best.point, best.groups)
+    settings = decode(problem, task, as_point(problem, best.point), best.groups)
     if problem.has("alice_share"):  # on arms 160 dB apart it would round to 1
         settings = settings._replace(alice_share=jnp.minimum(settings.alice_share, 1 - 2.0**-53))
     low, high = bounds_of(problem, task)
@@ -119,5 +117,5 @@ def search(problem: Problem, task: Task, skip: Array | bool = False) -> Optimum:
     """Optimise one link. With `skip`, the starting point is returned at once."""
     start = starting_point(problem, task)
     walk = begin(start).abandoned(jnp.asarray(skip))
-    walk = lax.while_loop(lambda walk: ~walk.done, partial(advance, problem, task, start.softness), walk)
+    walk = lax.while_loop(lambda walk: ~walk.done, partial(advance, problem, task, start), walk)
     return optimum_of(problem, task, walk.best)
