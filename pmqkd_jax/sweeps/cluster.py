@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import sys
 import time
 import warnings
@@ -135,8 +136,13 @@ def joined(scheduler: Any, device: str) -> Iterator[Cluster]:
         raise SweepError(
             f"cannot reach the scheduler at {scheduler} ({error}). Check the address, and that it is running"
         ) from error
+    # A client that loses its scheduler logs tracebacks, and the run's own error says it better.
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
     try:
         yield Cluster(client, device)
     finally:
-        with suppress(OSError):  # the scheduler may be gone
+        with suppress(OSError):
             client.close()
+        logger.setLevel(level)

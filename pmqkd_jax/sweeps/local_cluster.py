@@ -9,6 +9,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -74,8 +75,9 @@ def started(workers: int, device: str) -> Iterator[Cluster]:
         yield Cluster(client, device, without_workers=check_alive)
 
 
-def _exit_with_parent() -> None:
+def _exit_with_parent(scratch: str) -> None:
     os.read(sys.stdin.fileno(), 1)  # returns when the pipe closes, even if the parent was killed
+    shutil.rmtree(scratch, ignore_errors=True)
     os._exit(0)
 
 
@@ -86,5 +88,5 @@ async def _serve(address: str, threads: str, scratch: str) -> None:
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=sys.argv[-1:], daemon=True).start()
     asyncio.run(_serve(*sys.argv[1:]))
