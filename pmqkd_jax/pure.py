@@ -19,7 +19,7 @@ from pmqkd_jax.checks import check_choice
 from pmqkd_jax.parameters import CHOICES, PROTOCOLS
 from pmqkd_jax.rates.chernoff import expected_lower, expected_upper
 from pmqkd_jax.rates.link import Link, Settings, as_float64, channel_of, plob, plob_fibre
-from pmqkd_jax.search.problem import Problem, Task
+from pmqkd_jax.search.problem import Problem, task_for
 from pmqkd_jax.search.walk import Optimum, search
 from pmqkd_jax.studies.settings import Choices, applicable_settings
 
@@ -98,7 +98,7 @@ def _key_rate(link: Link, settings: Settings, choices: Choices, sizes: tuple[boo
 def _optimum(link: Link, choices: Choices, sizes: tuple[bool, ...]) -> Optimum:
     def branch(link: Link, finite: bool, applies: Array) -> Optimum:
         problem = Problem(choices.model(finite), equal_arms=False)
-        found = search(problem, Task(channel_of(link)), skip=~applies)
+        found = search(problem, task_for(link), skip=~applies)
         return found._replace(settings=as_float64(found.settings))
 
     # The envelope theorem: at the optimum the settings can be held fixed, so no derivative enters the search.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.rates.link import Link, Settings, channel_of, plob, plob_fibre
-from pmqkd_jax.search.problem import Bounds, Problem, Task
+from pmqkd_jax.search.problem import Bounds, Problem, task_for
 
 SEARCH_EXTRAS = ("found_rate", "converged")
 EVALUATED = (
@@ -35,7 +35,7 @@ def search(problem: Problem, lanes: int, links: Array, live: Array, *limits: Arr
     from pmqkd_jax.search.pool import search_all  # optax is not needed to evaluate
 
     bounds = Bounds(*(Settings(*side) for side in limits)) if limits else None
-    tasks = Task(jax.vmap(channel_of)(Link(*links)), bounds)
+    tasks = jax.vmap(task_for)(Link(*links), bounds)
     optimum = search_all(problem, tasks, live.sum().astype(jnp.int32), lanes)
     return _block([*optimum.settings, optimum.key_rate, optimum.converged], links.shape[1])
 

@@ -18,6 +18,10 @@ from pmqkd_jax.rates.numerics import TINY, log1p, polynomial, ratio
 
 GAUSSIAN_WIDTH = 7.0  # standard deviations, the paper's n_α
 
+# Each bound is the weak count less terms that all but cancel it when ν is tiny or close to μ. Discounting it by
+# more than the rounding error keeps such settings from earning key out of noise.
+_WEAK_DISCOUNT = 1 - 2e-15
+
 
 class PerSetting(NamedTuple):
     """One number for each of the three intensities."""
@@ -45,7 +49,7 @@ def _expected_single_photon_clicks(data: DecoyData, expected: PerSetting) -> Arr
     Y₁ = μ/(μν − ν²)·[E^L(M^w)/N^w·e^ν − E^U(M^s)/N^s·e^μ·ν²/μ² − (1 − ν²/μ²)·E^U(M^v)/N^v].
     """
     r, sent = ratio(data.nu, data.mu), data.sent
-    others = ratio(expected.weak, sent.weak) * jnp.exp(data.nu)
+    others = ratio(expected.weak, sent.weak) * jnp.exp(data.nu) * _WEAK_DISCOUNT
     others -= (1 - r * r) * ratio(expected.vacuum, sent.vacuum)
     bracket = others * sent.signal * jnp.exp(-data.mu) - expected.signal * r * r
     return ratio(data.kept_fraction * bracket, r * (1 - r))
@@ -141,7 +145,7 @@ def joint(data: DecoyData) -> Array:
     """
     weights = joint_weights(data.sent, data.mu, data.nu, data.kept_fraction, data.tilt)
     admissible = weights.vacuum > -1
-    total = data.clicks.signal * log1p(weights.signal) + data.clicks.weak * log1p(weights.weak)
+    total = data.clicks.signal * log1p(weights.signal) + data.clicks.weak * log1p(weights.weak) * _WEAK_DISCOUNT
     total += data.clicks.vacuum * log1p(jnp.where(admissible, weights.vacuum, 0.0))
     # Far below any admissible value, and rising towards the admissible side.
     refused = 1e6 * (data.clicks.signal + ratio(data.confidence, data.tilt)) * weights.vacuum

@@ -47,5 +47,6 @@ def key_per_click(phase_error: Array, leak: Array) -> tuple[Array, Array]:
     series = jnp.where(near > 0, close * (1 + close * close / 3), -log1p(-beyond))
     privacy = 1 - binary_entropy(jnp.where(past, 0.25, phase_error))
     root = jnp.where(past, math.sqrt(2 / LN2) * series, jnp.sqrt(privacy))
-    root_leak = jnp.sqrt(leak + 1e-200)
+    # Past ½ the second term rounds off the cusp that the root has where the leak can reach zero.
+    root_leak = jnp.sqrt(leak + 0.1 * jnp.minimum(root, 0.0) ** 2 + 1e-200)
     return root - root_leak, jnp.abs(root) + root_leak

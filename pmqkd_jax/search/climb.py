@@ -29,6 +29,10 @@ _CONFINED_TOLERANCE = 1e-13  # the curvatures are guessed for free optima, so a 
 _NO_KEY_TOLERANCE = 1e-4
 _ROUNDING = 1e-16  # of the margin itself
 
+# Where there is key, a free climb is above this margin within a few evaluations.
+_FAR_FROM_KEY = -0.5
+_PATIENCE = 25
+
 
 class Climb(NamedTuple):
     trial: Array  # to be evaluated next
@@ -123,4 +127,8 @@ def outcome(task: Task, climb: Climb) -> tuple[Array, Array]:
     noisy_top = stalled & (climb.gain <= 1e-8 * size + 1e3 * _ROUNDING)
     broken = ~(gain >= 0) | ~jnp.isfinite(climb.margin + gain)
     converged = ~broken & (noisy_top | (climb.gain <= tolerance * size + _ROUNDING))
-    return converged | stalled | broken | (climb.evaluations >= _MOST_EVALUATIONS), converged
+    exhausted = stalled | broken | (climb.evaluations >= _MOST_EVALUATIONS)
+    # Far from any key the margin has no top to speak of: it creeps along plateaus, or towards ν = μ.
+    patient = exhausted if task.bounds is not None else exhausted | (climb.evaluations >= _PATIENCE)
+    converged |= patient & (climb.margin < _FAR_FROM_KEY) & jnp.isfinite(climb.margin)
+    return converged | exhausted, converged

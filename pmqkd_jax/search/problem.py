@@ -5,10 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from pmqkd_jax.rates.link import Channel, Rate, Settings, equal_arms, mix_arms
+from pmqkd_jax.rates.entropy import entropy_and_slope
+from pmqkd_jax.rates.link import Channel, Link, Rate, Settings, channel_of, equal_arms, mix_arms
 from pmqkd_jax.rates.models import MODELS
+
+_MOST_PHOTONS = 1e39  # N·η·(spare bits)³
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,15 @@ class Task(NamedTuple):
 
     channel: Channel
     bounds: Bounds | None = None
+
+
+def task_for(link: Link, bounds: Bounds | None = None) -> Task:
+    # With this many photons, statistics cost 1e-8 of the rate. The optimum for more would lie in the rounding
+    # noise of the decoy formula, and the settings found for fewer rounds serve more rounds at least as well.
+    channel = channel_of(link)
+    spare = jnp.maximum(1 - channel.ec_efficiency * entropy_and_slope(channel.misalignment)[0], 1e-14)
+    enough_rounds = _MOST_PHOTONS / (jnp.minimum(channel.eta_a, channel.eta_b) * spare**3 + 1e-260)
+    return Task(channel._replace(rounds=jnp.minimum(channel.rounds, enough_rounds)), bounds)
 
 
 def free_bounds(model: str) -> Bounds:

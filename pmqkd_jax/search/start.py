@@ -172,7 +172,8 @@ def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> tuple[Point
         point["share"], curvature["share"] = jnp.log(share_odds), 2.5 * slack
     # The margin falls this fast with the phase error, and more slowly once that has passed 1.
     slope = jnp.maximum(1.8, -jnp.log(budget) / (2 * LN2)) / (1 + 0.5 * curvature.get("weak", 0.0))
-    softness = {name: 1 / (slope * (value + 1e-12 * slack)) for name, value in curvature.items()}
+    # The floor keeps coordinates that hardly matter from taking up the whole of each step.
+    softness = {name: 1 / (slope * (value + 1e-6 * slack)) for name, value in curvature.items()}
     return point, softness, jnp.where(hopeless, 0.0, groups)
 
 

@@ -32,7 +32,7 @@ class Probe:
         self._request, self._hardware = request, hardware
         self.points, self.name = points, name
         self.everyone = np.arange(count)
-        self.failed = np.zeros(count, bool)  # some search of the link did not converge
+        self.failed = np.zeros(count, bool)  # the answer may be wrong, since a search did not converge
 
     def column(self, name: str) -> Floats:
         return np.broadcast_to(self.points[name], len(self.everyone))
@@ -40,12 +40,16 @@ class Probe:
     def at(self, values: Floats, which: Indices) -> Points:
         points = subset(self.points, which) | {self.name: values}
         request = self._request
-        results = optimize_points(points, len(which), request.choices, request.within, self._hardware)
-        self.failed[which[results["status"] == NOT_CONVERGED]] = True
-        return results
+        return optimize_points(points, len(which), request.choices, request.within, self._hardware)
+
+    def judge(self, test: Test, results: Points, which: Indices) -> NDArray[np.bool_]:
+        """A search that fell short still found a true rate, so it casts doubt only on a test that it fails."""
+        passed = test(results, which)
+        self.failed[which[~passed & (results["status"] == NOT_CONVERGED)]] = True
+        return passed
 
     def passes(self, test: Test, values: Floats, which: Indices) -> NDArray[np.bool_]:
-        return test(self.at(values, which), which) if len(which) else np.zeros(0, bool)
+        return self.judge(test, self.at(values, which), which) if len(which) else np.zeros(0, bool)
 
     def horizon(self) -> Floats:
         """A distance or extra loss past which there is no key, or past which nothing changes any more."""
@@ -106,9 +110,10 @@ def plob_interval(probe: Probe, edge: Floats, precision: float) -> tuple[Floats,
         if not len(which):
             break
         scan = np.linspace(low[which], high[which], _SCAN_POINTS, axis=1)
-        results = probe.at(scan.ravel(), np.repeat(which, _SCAN_POINTS))
+        repeated = np.repeat(which, _SCAN_POINTS)
+        results = probe.at(scan.ravel(), repeated)
         excess = (results["key_rate"] / np.maximum(results["plob"], 1e-300)).reshape(scan.shape)
-        rows, above = np.arange(len(which)), beats_plob(results, which).reshape(scan.shape)
+        rows, above = np.arange(len(which)), probe.judge(beats_plob, results, repeated).reshape(scan.shape)
         found = above.any(axis=1)
         start, end = above.argmax(axis=1), _SCAN_POINTS - 1 - above[:, ::-1].argmax(axis=1)
         peak = excess.argmax(axis=1)

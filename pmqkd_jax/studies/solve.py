@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # The value of each parameter that gives the most key, and the one that gives the least. None depends on the link.
 SOLVABLE: dict[str, tuple[float, float | None]] = {
-    "rounds": (1e60, 1.0),
+    "rounds": (1e36, 1.0),
     "misalignment": (0.0, 0.5),
     "dark_count": (0.0, 0.499999),
     "detector_efficiency": (1.0, 1e-100),
@@ -100,6 +100,7 @@ def solve(
         value, always = _crossing(probe, against_plob)
         solved = ~np.isnan(value)
         results = probe.at(np.where(solved, value, SOLVABLE[parameter][0]), probe.everyone)
+        probe.failed |= solved & (results["status"] == NOT_CONVERGED)
         results = {name: np.where(solved, values, np.nan) for name, values in results.items()}
         status = np.where(solved, OK, np.where(always, ALWAYS_MET, OUT_OF_REACH))
         results["status"] = np.where(probe.failed, NOT_CONVERGED, status)
