@@ -162,6 +162,9 @@ QUANTITIES = LINK | SETTINGS | RESULTS
 PROBABILITIES = ("p_signal", "p_weak", "p_vacuum")
 ARMS = ("distance_a_km", "distance_b_km")
 
+# Above this, the decoy analysis's assumption of continuous phases earns a warning.
+MOST_DISCRETENESS = 1e-4
+
 # The dimension along which the rows of a points file lie.
 POINT = "point"
 NAME_ATTRS = {"long_name": "Name", "units": "", "description": "the link's name, as the user gave it"}

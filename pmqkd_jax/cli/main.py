@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -66,4 +67,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
-    sys.exit(run())
+    # Importing and tracing make many objects and next to no garbage; looking for it costs a fifth of a short run.
+    gc.set_threshold(200_000)
+    status = run()
+    gc.freeze()  # nor is it worth a last search on the way out
+    sys.exit(status)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import click
@@ -23,9 +23,9 @@ _outputs = stacked(
 )
 
 
-def _run(study: Callable[..., Any], flags: dict[str, Any]) -> None:
+def _run(study: Callable[..., Any], flags: dict[str, Any], **required: Any) -> None:
     """Check where the results go, compute, and deliver them."""
-    from pmqkd_jax.io.results import check_output
+    from pmqkd_jax.io.results import check_output, save_plain
 
     arguments = merged_arguments(flags)
     output, figure = arguments.pop("output", None), arguments.pop("plot", None)
@@ -35,9 +35,9 @@ def _run(study: Callable[..., Any], flags: dict[str, Any]) -> None:
         from pmqkd_jax.plots.files import check_figure_path
 
         check_figure_path(figure)
-    result = study(progress=True, **arguments)
+    result = inspect.unwrap(study)(progress=True, **(required | arguments))
     if output is not None:
-        pmqkd_jax.save(result, output)
+        save_plain(result, output)
     else:
         from pmqkd_jax.cli.summary import summary
 
@@ -45,8 +45,8 @@ def _run(study: Callable[..., Any], flags: dict[str, Any]) -> None:
     if figure is not None:
         from pmqkd_jax.plots.files import write_plot
 
-        write_plot([result], figure)
-    if (result["status"].values == "not_converged").any():
+        write_plot([result.to_xarray()], figure)
+    if (result.data_vars["status"].values == "not_converged").any():
         raise click.exceptions.Exit(1)
 
 
@@ -85,4 +85,4 @@ def solve(parameter: str, **flags: Any) -> None:
 
     PARAMETER is rounds, misalignment, dark_count, detector_efficiency, extra_loss_db or distance_km.
     """
-    _run(partial(pmqkd_jax.solve, parameter, target=None), flags)
+    _run(pmqkd_jax.solve, flags, parameter=parameter, target=None)

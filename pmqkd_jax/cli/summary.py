@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pmqkd_jax.parameters import ARMS, SETTINGS
+from pmqkd_jax.studies.result import Result
 
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_ROWS = 21
 _LEFT_OUT = ("gain", "qber", "discreteness", "plob_fibre", "phase_error")
@@ -25,16 +24,15 @@ def _cell(value: Any) -> str:
     return "-" if math.isnan(value) else f"{value:.5g}"
 
 
-def summary(result: xr.Dataset) -> str:
+def summary(result: Result) -> str:
     """What all points share on top, then evenly spaced rows of what differs."""
-    sizes = dict(result["status"].sizes)
+    sizes = result.sizes
     count = math.prod(sizes.values())
     shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_ROWS)).round().astype(int))
     indices = dict(zip(sizes, np.unravel_index(shown, tuple(sizes.values())), strict=True)) if sizes else {}
 
     shared, columns = [], {}
-    for name in map(str, (*result.coords, *result.data_vars)):
-        variable = result[name].variable
+    for name, variable in (result.coords | result.data_vars).items():
         values = variable.values
         if name in result.coords and (values == values.flat[0]).all() and name not in (*sizes, "name"):
             shared.append(f"{name}={_cell(values.flat[0].item())}")

@@ -20,18 +20,20 @@ def cache_folder() -> Path | None:
     return platformdirs.user_cache_path("pmqkd_jax")
 
 
-def enable_cache() -> None:
-    """Point JAX at the cache, unless the program has set up its own."""
+def enable_cache() -> Path | None:
+    """Point JAX at the cache, unless the program has set up its own. Returns the folder, if there is one."""
     import jax
 
     # JAX compiles afresh when it cannot read or write an entry, which is all that is wanted.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
     folder = cache_folder()
-    if folder is None or jax.config.jax_compilation_cache_dir:
-        return
+    if folder is None:
+        return None
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        return None
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    return folder

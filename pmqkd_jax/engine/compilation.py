@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import export
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from pmqkd_jax.engine import traces
 from pmqkd_jax.engine.cache import enable_cache
 from pmqkd_jax.engine.kernels import Kernel
 
 _COLUMNS = PartitionSpec(None, "links")
+
+# Full-width vectors run a third faster where the CPU has them; the lower level compiles faster and runs as fast.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
 
 _compiled: dict[tuple[Kernel, tuple[Any, ...]], Future[Any]] = {}
 _compilers = ThreadPoolExecutor(2, thread_name_prefix="pmqkd-compile")
@@ -40,18 +46,45 @@ def jitted(kernel: Kernel, devices: tuple[Any, ...]) -> tuple[Any, list[jax.Shap
     return jax.jit(pmqkd_kernel), shapes
 
 
-def _compile(kernel: Kernel, devices: tuple[Any, ...]) -> Any:
+def _finish(lowered: Any, platform: str) -> Any:
+    if platform == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "compile option" not in str(error):  # another XLA may not know them
+                raise
+    return lowered.compile()
+
+
+def _compile(kernel: Kernel, devices: tuple[Any, ...], folder: Path | None) -> Any:
     function, shapes = jitted(kernel, devices)
-    options = {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else {}
-    return function.lower(*shapes).compile(options)
+    platform = devices[0].platform
+    if folder is None or len(devices) > 1 or platform != jax.default_backend():
+        return _finish(function.lower(*shapes), platform)
+
+    name = traces.trace_name(kernel, platform)
+    trace = stored = traces.load_trace(folder, name)
+    if trace is None:
+        traces.forget_compiled(folder, name)
+        plain_shapes = [jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes]
+        trace = bytes(export.export(function)(*plain_shapes).serialize())
+    exported = export.deserialize(bytearray(trace))
+
+    def replay(*blocks: jax.Array) -> jax.Array:
+        return exported.call(*blocks)
+
+    replay.__name__ = name  # JAX names its cache entry after the function
+    executable = _finish(jax.jit(replay).lower(*shapes), platform)
+    if stored is None:  # written last, so that it vouches for JAX's entry too
+        traces.store_trace(folder, name, trace)
+    return executable
 
 
 def compiled(kernel: Kernel, devices: tuple[Any, ...]) -> Future[Any]:
     """The executable, whose compilation starts now if it has not before."""
-    if not jax.config.jax_enable_x64:
+    if not jax.config.values["jax_enable_x64"]:
         raise RuntimeError("JAX's jax_enable_x64 flag has been turned off, and key rates need float64")
     known = _compiled.get((kernel, devices))
     if known is None or (known.done() and known.exception()):
-        enable_cache()
-        known = _compiled[kernel, devices] = _compilers.submit(_compile, kernel, devices)
+        known = _compiled[kernel, devices] = _compilers.submit(_compile, kernel, devices, enable_cache())
     return known

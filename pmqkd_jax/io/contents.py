@@ -16,6 +16,8 @@ from pmqkd_jax.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
+    from pmqkd_jax.studies.result import Result
+
 # Raised only when an older package would misread the files.
 FORMAT_VERSION = 1
 VERSION_KEYS = ("format_version", "pmqkd_jax_version")
@@ -78,13 +80,13 @@ def stamped(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def grid_sizes(dataset: xr.Dataset) -> dict[str, int]:
+def grid_sizes(dataset: xr.Dataset | Result) -> dict[str, int]:
     """The dimensions in the order of the results, the last of which runs fastest through the rows."""
     widest = max((variable.dims for variable in dataset.data_vars.values()), key=len, default=())
     return {str(dim): dataset.sizes[dim] for dim in (*widest, *dataset.sizes)}
 
 
-def spread_columns(dataset: xr.Dataset) -> dict[str, NDArray[Any]]:
+def spread_columns(dataset: xr.Dataset | Result) -> dict[str, NDArray[Any]]:
     """Each variable as a view over the whole grid: labels, then inputs, then results.
 
     The order is what lets a CSV tell coordinates from results, as it has no other way to.
@@ -93,12 +95,16 @@ def spread_columns(dataset: xr.Dataset) -> dict[str, NDArray[Any]]:
     inputs = [*(dim for dim in sizes if dim != POINT), *map(str, dataset.coords)]
     inputs.sort(key=lambda name: (name in NUMBERS or name in TEXT, name != "name", name in CHOICES))
     outputs = sorted(map(str, dataset.data_vars), key=lambda name: name not in ("key_rate", "status"))
+    variables: dict[Any, Any] = {**dataset.coords, **dataset.data_vars}
     columns = {}
     for name in dict.fromkeys([*inputs, *outputs]):
-        variable = dataset[name].variable  # for a dimension without a coordinate, its positions
-        columns[name] = (
-            variable.copy(data=plain_values(variable.values)).to_base_variable().set_dims(sizes).values
-        )
+        if name in variables:
+            dims, values = variables[name].dims, plain_values(variables[name].values)
+        else:  # a dimension without a coordinate: its positions
+            dims, values = (name,), np.arange(sizes[name])
+        values = values.transpose([dims.index(dim) for dim in sizes if dim in dims])
+        values = values.reshape([size if dim in dims else 1 for dim, size in sizes.items()])
+        columns[name] = np.broadcast_to(values, tuple(sizes.values()))
     return columns
 
 

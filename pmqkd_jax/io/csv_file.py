@@ -21,6 +21,8 @@ from pmqkd_jax.parameters import QUANTITIES, SETTINGS
 if TYPE_CHECKING:
     import xarray as xr
 
+    from pmqkd_jax.studies.result import Result
+
 _BLOCK_ROWS = 20_000
 # Semicolons and tabs too, or a spreadsheet that splits at them could find a formula inside a name.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
@@ -28,12 +30,12 @@ _DECIMAL = re.compile(r"-?((0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?|inf)|")
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})")
 
 
-def write(dataset: xr.Dataset, path: Path) -> None:
+def write(dataset: xr.Dataset | Result, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         file.writelines(_blocks(dataset))
 
 
-def write_stream(dataset: xr.Dataset, stream: TextIO) -> None:
+def write_stream(dataset: xr.Dataset | Result, stream: TextIO) -> None:
     """Write to an open text stream; in UTF-8 whatever its own encoding, where it lets us."""
     stream.flush()
     for block in _blocks(dataset):
@@ -69,7 +71,7 @@ def _as_labels(texts: NDArray[Any]) -> NDArray[Any]:
     return texts
 
 
-def _blocks(dataset: xr.Dataset) -> Iterator[str]:
+def _blocks(dataset: xr.Dataset | Result) -> Iterator[str]:
     columns = spread_columns(dataset)
     yield ",".join(map(_text_cell, columns)) + "\n"
     for start in range(0, math.prod(dataset.sizes.values()), _BLOCK_ROWS):

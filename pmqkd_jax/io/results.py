@@ -5,7 +5,8 @@ from __future__ import annotations
 import importlib
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,8 @@ from pmqkd_jax.io.selection import selected
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from pmqkd_jax.studies.result import Result
 
 __all__ = ["FORMAT_VERSION", "check_output", "load", "save"]
 
@@ -55,7 +58,16 @@ def save(result: xr.Dataset, path: PathLike) -> None:
         raise InputError(
             f"save takes a result (an xarray.Dataset) and then a path, got {type(result).__name__}"
         )
-    dataset = stamped(result)
+    _write(stamped(result), path)
+
+
+def save_plain(result: Result, path: PathLike) -> None:
+    """`save` for the command line, which writes CSV without importing xarray."""
+    is_csv = _is_standard_output(path) or _ending(path) == ".csv"
+    _write(result if is_csv else stamped(result.to_xarray()), path)
+
+
+def _write(dataset: xr.Dataset | Result, path: PathLike) -> None:
     if _is_standard_output(path):
         _module(".csv").write_stream(dataset, sys.stdout)
         return
@@ -66,25 +78,37 @@ def save(result: xr.Dataset, path: PathLike) -> None:
             raise InputError(f"cannot save this result as {path}: {error}") from error
 
 
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Turns what each library raises for a damaged file into an InputError."""
+    try:
+        yield
+    except (InputError, MemoryError, ImportError, Warning):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error!s:.200}"
+        raise InputError(f"cannot read {name}: it is damaged, or is not a saved result ({cause})") from error
+
+
+def open_result(path: PathLike) -> xr.Dataset:
+    """A saved result, whose values stay on disk where the format allows. Close it after use."""
+    module = _module(_ending(path))
+    if not os.path.exists(as_path(path)):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+        raise InputError(f"cannot read {path}: No such file or directory")
+    with reading(path):
+        return module.read(as_path(path))
+
+
 def load(path: PathLike, select: Mapping[str, Any] | None = None) -> xr.Dataset:
     """Read a saved result or a sweep's store into memory.
 
     `select` takes a slice by coordinate value, as in `{"rounds": 1e12, "distance_km": [100, 200]}`: one
     value drops the dimension and a list keeps it. From .zarr and .nc only that slice is read.
     """
-    module = _module(_ending(path))
-    if not os.path.exists(as_path(path)):  # noqa: PTH110 (Path.exists raises on a name that is too long)
-        raise InputError(f"cannot read {path}: No such file or directory")
-    try:
-        with module.read(as_path(path)) as stored:
-            dataset = selected(stored, select or {}, str(path))
-            _check_size(dataset, f"the selection from {path}" if select else str(path))
-            return plain(dataset)
-    except (InputError, MemoryError, ImportError, Warning):
-        raise
-    except Exception as error:  # each library has its own kinds for a damaged file
-        cause = f"{type(error).__name__}: {error!s:.200}"
-        raise InputError(f"cannot read {path}: it is damaged, or is not a saved result ({cause})") from error
+    with open_result(path) as stored, reading(path):
+        dataset = selected(stored, select or {}, str(path))
+        _check_size(dataset, f"the selection from {path}" if select else str(path))
+        return plain(dataset)
 
 
 def _is_standard_output(path: PathLike) -> bool:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pmqkd_jax.checks import InputError
 from pmqkd_jax.io.contents import VERSION_KEYS, check_stamp
+from pmqkd_jax.parameters import CHOICES, QUANTITIES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,7 +27,7 @@ def check_replaceable(path: Path) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     if not entries:
         return
-    attrs = _root_attrs(path)
+    attrs = root_attrs(path)
     others = [
         e.name for e in entries if not (e.name in (_METADATA, ".DS_Store") or (e / _METADATA).is_file())
     ]
@@ -64,17 +65,20 @@ def write(dataset: xr.Dataset, path: Path) -> None:
 def read(path: Path) -> xr.Dataset:
     import xarray as xr
 
-    attrs = _root_attrs(path)
+    attrs = root_attrs(path)
     check_stamp(attrs, path)
     if _SWEEP not in attrs:
         _check_whole(path)
     dataset = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, decode_timedelta=False)
     if _FROM_SWEEP in attrs:
         dataset.attrs[_SWEEP] = dataset.attrs.pop(_FROM_SWEEP)
-    return dataset
+    # A store lists its arrays in no fixed order, and a CSV made from it should have the usual one.
+    order = {name: place for place, name in enumerate(("key_rate", "status", *QUANTITIES, *CHOICES))}
+    return dataset[sorted(map(str, dataset.variables), key=lambda name: order.get(name, -1))]
 
 
-def _root_attrs(path: Path) -> dict[str, Any]:
+def root_attrs(path: Path) -> dict[str, Any]:
+    """The attributes of the store at `path`; none if it is no store."""
     try:
         return dict(json.loads((path / _METADATA).read_bytes())["attributes"])
     except (OSError, ValueError, KeyError, TypeError):

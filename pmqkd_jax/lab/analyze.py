@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Analysis", "analyze"]
 
-_MOST_DISCRETENESS = 1e-4
 
 
 def analyze(
@@ -199,9 +198,9 @@ def _per_group(run: Counts, kept: list[int], bits: NDArray[np.float64]) -> list[
 
 
 def _warn_of_discreteness(discreteness: float, slices: int) -> None:
-    if discreteness > _MOST_DISCRETENESS:
+    if discreteness > MOST_DISCRETENESS:
         warnings.warn(
-            f"discreteness = {discreteness:.2g} passes {_MOST_DISCRETENESS:g}: the decoy analysis assumes "
+            f"discreteness = {discreteness:.2g} passes {MOST_DISCRETENESS:g}: the decoy analysis assumes "
             f"continuous phases, and phase_slices = {slices} is few for this intensity and gain",
             ModelWarning,
             stacklevel=3,

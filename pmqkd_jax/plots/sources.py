@@ -12,13 +12,10 @@ import numpy as np
 import xarray as xr
 
 from pmqkd_jax.checks import InputError
-from pmqkd_jax.io import netcdf_file, zarr_store
-from pmqkd_jax.io.atomic import as_path
 from pmqkd_jax.io.contents import plain, plain_values
-from pmqkd_jax.io.results import load
+from pmqkd_jax.io.results import open_result, reading
 from pmqkd_jax.io.selection import selected
 
-_LAZY_READERS = {".nc": netcdf_file.read, ".zarr": zarr_store.read}
 
 
 @dataclass(frozen=True)
@@ -39,7 +36,7 @@ class Source:
         dims = dataset[names[0]].dims
         present = [name for name in (*names, "key_rate", "status") if name in dataset.data_vars]
         kept = [name for name in dict.fromkeys(present) if set(dataset[name].dims) <= set(dims)]
-        with _reading(self.name):
+        with reading(self.name):
             part = plain(dataset[kept].isel({dim: _spread(dataset[dim], n) for dim, n in thinned.items()}))
         if "status" not in part:  # a rate is missing only where it has not been computed
             rate = part.get("key_rate", xr.DataArray(1.0))
@@ -55,18 +52,6 @@ def _spread(axis: xr.DataArray, most: int) -> Any:
     return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
 
 
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError, ImportError, Warning):
-        raise
-    except Exception as error:  # each library has its own kinds for a damaged file
-        raise InputError(
-            f"cannot read {name}: it is damaged ({type(error).__name__}: {error!s:.200})"
-        ) from error
-
-
 def _open(result: Any, stack: ExitStack) -> xr.Dataset:
     if isinstance(result, xr.DataArray) and result.name is not None and result.name not in result.coords:
         return result.to_dataset()
@@ -74,12 +59,7 @@ def _open(result: Any, stack: ExitStack) -> xr.Dataset:
         return result
     if not isinstance(result, str | os.PathLike):
         raise InputError(f"plot takes results (xarray.Dataset) or their paths, got {type(result).__name__}")
-    path = as_path(result)
-    reader = _LAZY_READERS.get(path.suffix.lower())
-    if reader is None or not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on too long a name)
-        return load(result)
-    with _reading(str(result)):
-        return stack.enter_context(reader(path))
+    return stack.enter_context(open_result(result))
 
 
 def _labels(labels: Any, count: int) -> list[str | None]:
@@ -104,7 +84,7 @@ def _sliced(sources: list[Source], select: Mapping[str, Any]) -> Iterator[Source
             for name, values in select.items()
             if varies(source, name) or not any(varies(other, name) for other in sources)
         }
-        with _reading(source.name):
+        with reading(source.name):
             dataset = selected(source.dataset, own, source.name)
             coords = {name: (c.dims, plain_values(c.values), c.attrs) for name, c in dataset.coords.items()}
         if 0 in dataset.sizes.values():

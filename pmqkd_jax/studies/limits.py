@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,14 @@ from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.studies.grid import Points
 from pmqkd_jax.studies.outputs import NO_KEY, NOT_CONVERGED, OK
 from pmqkd_jax.studies.request import make_request
+from pmqkd_jax.studies.result import Result, returns_dataset
 from pmqkd_jax.studies.runner import run_study
 
-if TYPE_CHECKING:
-    import xarray as xr
 
 _PRECISION = 1e-6  # of the distance: 0.05 km up to 50,000 km
 
 
+@returns_dataset
 def limits(
     *,
     points: Any = None,
@@ -26,7 +26,7 @@ def limits(
     device: str = "auto",
     progress: bool = False,
     **parameters: Any,
-) -> xr.Dataset:
+) -> Result:
     """The reach of each link of a grid, and the interval in which its optimised rate passes PLOB.
 
     The arguments are those of `optimize`, without a distance: the station is in the middle.

@@ -1,25 +1,17 @@
-"""What a result holds: its variables, its statuses, its labels, and the warnings that it calls for."""
+"""What a result holds: its variables, its statuses, and the warnings that it calls for."""
 
 from __future__ import annotations
 
-import json
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pmqkd_jax.checks import ModelWarning
-from pmqkd_jax.parameters import CONTINUOUS, SETTINGS, attrs_of
+from pmqkd_jax.parameters import CONTINUOUS, MOST_DISCRETENESS, SETTINGS
 from pmqkd_jax.studies.grid import Points
 from pmqkd_jax.studies.settings import Choices
-from pmqkd_jax.version import __version__
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from pmqkd_jax.studies.request import Request
 
 # While it is computed, `status` is an index into this.
 STATUSES = ("ok", "no_key", "not_converged", "out_of_reach", "always_met")
@@ -47,7 +39,7 @@ def count_concerns(points: Points, results: Points) -> Counter[str]:
     """How many of the points deserve each warning."""
     has_key = results.get("key_rate", np.nan) > 0
     strained = {
-        "discreteness": has_key & (results.get("discreteness", np.nan) > 1e-4),
+        "discreteness": has_key & (results.get("discreteness", np.nan) > MOST_DISCRETENESS),
         "epsilon": has_key & (results.get("epsilon_achieved", np.nan) > points["epsilon"]),
         "not_converged": results["status"] == NOT_CONVERGED,
     }
@@ -59,31 +51,3 @@ def warn_of(concerns: Mapping[str, int]) -> None:
         if count:
             points = "1 point" if count == 1 else f"{count:,} points"
             warnings.warn(_CONCERNS[name].format(points), ModelWarning, stacklevel=4)
-
-
-def to_dataset(request: Request, results: Points) -> xr.Dataset:
-    """Flat `results` on the request's grid, labelled with its inputs and with units."""
-    import xarray as xr
-
-    grid = request.grid
-    coords: dict[str, Any] = {}
-    for name, (dims, values) in (grid.labels | grid.inputs).items():
-        # A setting is a coordinate only if it spans a dimension; otherwise the results hold it.
-        if name not in SETTINGS or name in grid.sizes or name not in results:
-            coords[name] = (
-                dims,
-                values.astype(np.int64) if name == "phase_slices" else values,
-                attrs_of(name),
-            )
-    coords |= {name: ((), value, attrs_of(name)) for name, value in request.choices._asdict().items()}
-    variables = {}
-    for name, values in results.items():
-        if name not in coords:
-            values = np.array(STATUSES)[values] if name == "status" else values
-            variables[name] = (tuple(grid.sizes), values.reshape(grid.shape), attrs_of(name))
-    attrs = {"study": request.study, "pmqkd_jax_version": __version__}
-    if request.within:
-        attrs["within"] = json.dumps(
-            {name: "{!r}:{!r}".format(*ends) for name, ends in request.within.items()}
-        )
-    return xr.Dataset(variables, coords, attrs)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.studies.grid import Points
 from pmqkd_jax.studies.request import make_request
+from pmqkd_jax.studies.result import Result, returns_dataset
 from pmqkd_jax.studies.runner import run_study
 
-if TYPE_CHECKING:
-    import xarray as xr
 
 
+@returns_dataset
 def optimize(
     *,
     points: Any = None,
@@ -22,7 +22,7 @@ def optimize(
     device: str = "auto",
     progress: bool = False,
     **parameters: Any,
-) -> xr.Dataset:
+) -> Result:
     """The settings that give the most key, and that key rate in bits per round, for every link of a grid.
 
     Args:
@@ -57,9 +57,10 @@ def optimize(
     return run_study(request, compute, device=device, progress=progress)
 
 
+@returns_dataset
 def evaluate(
     *, points: Any = None, device: str = "auto", progress: bool = False, **parameters: Any
-) -> xr.Dataset:
+) -> Result:
     """The key rate in bits per round at given settings, for every link of a grid.
 
     The arguments are those of `optimize`, but every setting that applies must be given, here or in `points`.

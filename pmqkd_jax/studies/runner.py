@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmqkd_jax.engine.devices import Hardware, choose_hardware
 from pmqkd_jax.progress import progress_bar
 from pmqkd_jax.studies.grid import Points
-from pmqkd_jax.studies.outputs import count_concerns, to_dataset, warn_of
+from pmqkd_jax.studies.outputs import count_concerns, warn_of
 from pmqkd_jax.studies.request import Request
+from pmqkd_jax.studies.result import Result, result_of
 
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def run_study(
@@ -25,7 +23,7 @@ def run_study(
     device: str,
     progress: bool,
     searches_per_point: int = 1,
-) -> xr.Dataset:
+) -> Result:
     """`compute(points, count, hardware)` gives the flat results of one run of points."""
     hardware, grid = choose_hardware(device), request.grid
     length = max(1, 4 * hardware.threads * hardware.capacity // searches_per_point)
@@ -42,4 +40,4 @@ def run_study(
                 results[name][place] = values
             advance(count)
     warn_of(concerns)
-    return to_dataset(request, results)
+    return result_of(request, results)

@@ -12,11 +12,10 @@ from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.studies.grid import Points
 from pmqkd_jax.studies.outputs import ALWAYS_MET, NOT_CONVERGED, OK, OUT_OF_REACH
 from pmqkd_jax.studies.request import make_request
+from pmqkd_jax.studies.result import Result, returns_dataset
 from pmqkd_jax.studies.runner import run_study
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from pmqkd_jax.studies.crossings import Probe
 
 # The value of each parameter that gives the most key, and the one that gives the least. None depends on the link.
@@ -55,6 +54,7 @@ def _crossing(probe: Probe, against_plob: bool) -> tuple[Any, Any]:
     ), always
 
 
+@returns_dataset
 def solve(
     parameter: str,
     *,
@@ -64,7 +64,7 @@ def solve(
     device: str = "auto",
     progress: bool = False,
     **parameters: Any,
-) -> xr.Dataset:
+) -> Result:
     """The value of `parameter` at which the optimised rate meets `target`, for every link of a grid.
 
     Args:

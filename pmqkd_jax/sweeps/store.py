@@ -18,7 +18,8 @@ from pmqkd_jax.checks import InputError
 from pmqkd_jax.io import zarr_store
 from pmqkd_jax.io.contents import FORMAT_VERSION, stamped
 from pmqkd_jax.parameters import attrs_of
-from pmqkd_jax.studies.outputs import STATUSES, to_dataset
+from pmqkd_jax.studies.outputs import STATUSES
+from pmqkd_jax.studies.result import result_of
 from pmqkd_jax.studies.request import Request
 from pmqkd_jax.sweeps.configuration import configuration_of, differences
 from pmqkd_jax.sweeps.errors import writing_to
@@ -67,7 +68,7 @@ def _write_empty(folder: Path, plan: Plan) -> None:
     from zarr.codecs import ZstdCodec
 
     grid = plan.request.grid
-    labels = to_dataset(plan.request, {}).drop_vars(plan.variables, errors="ignore")
+    labels = result_of(plan.request, {}).to_xarray().drop_vars(plan.variables, errors="ignore")
     zarr_store.write(stamped(labels), folder)
     root = zarr.open_group(folder, mode="r+", use_consolidated=False)
     for name in plan.variables:
@@ -123,7 +124,7 @@ def _refusal(store: Path, reason: str) -> InputError:
 
 def stored_plan(store: Path, request: Request, variables: tuple[str, ...]) -> Plan:
     """The plan of an existing store, which must be one of this very study. Nothing is written."""
-    attrs = zarr_store._root_attrs(store)
+    attrs = zarr_store.root_attrs(store)
     if "sweep" not in attrs:
         kind = "a saved result" if "pmqkd_jax_version" in attrs else "a folder with other things in it"
         raise _refusal(store, f"is not the store of a sweep, but {kind}")

@@ -1,0 +1,50 @@
+"""Traced kernels kept beside JAX's compilation cache, which on its own spares compiling but not tracing."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+from pathlib import Path
+
+import jax
+
+from pmqkd_jax.engine.kernels import Kernel
+from pmqkd_jax.io.atomic import replacing
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+@functools.cache
+def _source_digest() -> bytes:
+    """Changes with any code that a kernel is traced from, so that a stale trace is never used."""
+    package = Path(__file__).parents[1]
+    files = sorted(file for folder in ("rates", "search", "engine") for file in (package / folder).glob("*.py*"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+def trace_name(kernel: Kernel, platform: str) -> str:
+    identity = f"{kernel!r} {platform} {jax.__version__}".encode() + _source_digest()
+    return f"pmqkd_{kernel.job}_{hashlib.sha256(identity).hexdigest()[:24]}"
+
+
+def load_trace(folder: Path, name: str) -> bytes | None:
+    """The serialised `jax.export` of a kernel, or None if it is absent or damaged."""
+    try:
+        stored = (folder / f"{name}.trace").read_bytes()
+    except OSError:
+        return None
+    checksum, trace = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return trace if hashlib.sha256(trace).digest() == checksum else None
+
+
+def store_trace(folder: Path, name: str, trace: bytes) -> None:
+    with contextlib.suppress(OSError, ValueError), replacing(folder / f"{name}.trace") as temporary:
+        temporary.write_bytes(hashlib.sha256(trace).digest() + trace)
+
+
+def forget_compiled(folder: Path, name: str) -> None:
+    """Remove JAX's entries for a kernel. JAX never replaces one, even if a killed run left half of it."""
+    with contextlib.suppress(OSError):
+        for entry in folder.glob(f"jit_{name}-*"):
+            entry.unlink()
