@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import threading
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ _COLUMNS = PartitionSpec(None, "links")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
 
 _compiled: dict[tuple[Kernel, tuple[Any, ...]], Future[Any]] = {}
+_starting = threading.Lock()
 _compilers = ThreadPoolExecutor(2, thread_name_prefix="pmqkd-compile")
 
 
@@ -56,35 +57,46 @@ def _finish(lowered: Any, platform: str) -> Any:
     return lowered.compile()
 
 
-def _compile(kernel: Kernel, devices: tuple[Any, ...], folder: Path | None) -> Any:
-    function, shapes = jitted(kernel, devices)
-    platform = devices[0].platform
-    if folder is None or len(devices) > 1 or platform != jax.default_backend():
-        return _finish(function.lower(*shapes), platform)
-
-    name = traces.trace_name(kernel, platform)
-    trace = stored = traces.load_trace(folder, name)
-    if trace is None:
-        traces.forget_compiled(folder, name)
-        plain_shapes = [jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes]
-        trace = bytes(export.export(function)(*plain_shapes).serialize())
+def _replayed(trace: bytes, name: str) -> Any:
     exported = export.deserialize(bytearray(trace))
 
     def replay(*blocks: jax.Array) -> jax.Array:
         return exported.call(*blocks)
 
     replay.__name__ = name  # JAX names its cache entry after the function
-    executable = _finish(jax.jit(replay).lower(*shapes), platform)
-    if stored is None:  # written last, so that it vouches for JAX's entry too
-        traces.store_trace(folder, name, trace)
-    return executable
+    return jax.jit(replay)
+
+
+def _start(kernel: Kernel, devices: tuple[Any, ...]) -> Future[Any]:
+    """Lower the kernel here, and compile it on another thread, where it needs no Python."""
+    function, shapes = jitted(kernel, devices)
+    platform, folder = devices[0].platform, enable_cache()
+    if folder is None or len(devices) > 1 or platform != jax.default_backend():
+        return _compilers.submit(_finish, function.lower(*shapes), platform)
+
+    name = traces.trace_name(kernel, platform)
+    if (stored := traces.load_trace(folder, name)) is not None:
+        return _compilers.submit(_finish, _replayed(stored, name).lower(*shapes), platform)
+
+    traces.forget_compiled(folder, name)
+    plain_shapes = [jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes]
+    trace = bytes(export.export(function)(*plain_shapes).serialize())
+    lowered = _replayed(trace, name).lower(*shapes)
+
+    def finish_and_store() -> Any:
+        executable = _finish(lowered, platform)
+        traces.store_trace(folder, name, trace)  # last, so that it vouches for JAX's entry too
+        return executable
+
+    return _compilers.submit(finish_and_store)
 
 
 def compiled(kernel: Kernel, devices: tuple[Any, ...]) -> Future[Any]:
     """The executable, whose compilation starts now if it has not before."""
     if not jax.config.values["jax_enable_x64"]:
         raise RuntimeError("JAX's jax_enable_x64 flag has been turned off, and key rates need float64")
-    known = _compiled.get((kernel, devices))
-    if known is None or (known.done() and known.exception()):
-        known = _compiled[kernel, devices] = _compilers.submit(_compile, kernel, devices, enable_cache())
+    with _starting:
+        known = _compiled.get((kernel, devices))
+        if known is None or (known.done() and known.exception()):
+            known = _compiled[kernel, devices] = _start(kernel, devices)
     return known

@@ -16,6 +16,7 @@ from pmqkd_jax.lab.counts import INTENSITIES, Counts
 from pmqkd_jax.lab.counts_file import read_counts
 from pmqkd_jax.lab.result import Analysis, GroupResult
 from pmqkd_jax.lab.shares import check_shares
+from pmqkd_jax.parameters import MOST_DISCRETENESS
 
 if TYPE_CHECKING:
     from pmqkd_jax.lab.key_length import Estimates

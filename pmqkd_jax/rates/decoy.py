@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.rates.chernoff import expected_lower, expected_upper
-from pmqkd_jax.rates.numerics import TINY, log1p, polynomial, ratio
+from pmqkd_jax.rates.numerics import TINY, computed_once, log1p, polynomial, ratio
 
 GAUSSIAN_WIDTH = 7.0  # standard deviations, the paper's n_α
 
@@ -52,7 +52,7 @@ def _expected_single_photon_clicks(data: DecoyData, expected: PerSetting) -> Arr
     others = ratio(expected.weak, sent.weak) * jnp.exp(data.nu) * _WEAK_DISCOUNT
     others -= (1 - r * r) * ratio(expected.vacuum, sent.vacuum)
     bracket = others * sent.signal * jnp.exp(-data.mu) - expected.signal * r * r
-    return ratio(data.kept_fraction * bracket, r * (1 - r))
+    return computed_once(ratio(data.kept_fraction * bracket, r * (1 - r)))
 
 
 def chernoff(data: DecoyData) -> Array:

@@ -15,7 +15,7 @@ def _sums(error: Array, growth: Array, groups: Array, first_mismatch: Array) -> 
 
     def add_pair(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         total, by_error, by_growth, mismatch, previous = carry
-        weight = jnp.clip(groups + 1 - 2 * step, 0, 2)
+        weight = jnp.clip(groups + 1 - 2 * step, 0, jnp.minimum(step + 1, 2))
         entropy, slope = entropy_and_slope(error + growth * mismatch)
         # sin²(πj/D) obeys the recurrence of Chebyshev's polynomials.
         following = 2 * first_mismatch + (2 - 4 * first_mismatch) * mismatch - previous
@@ -23,10 +23,9 @@ def _sums(error: Array, growth: Array, groups: Array, first_mismatch: Array) -> 
         return total + weight * entropy, by_error + slope, by_growth + slope * mismatch, following, mismatch
 
     zero = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (error, growth, groups, first_mismatch))))
-    entropy, slope = entropy_and_slope(error + zero)
     # The number of passes is a value, not a shape, so new group or slice counts do not recompile.
     pairs = jnp.max(jnp.where(groups <= 64, groups, 0) // 2).astype(jnp.int32)
-    return lax.fori_loop(1, pairs + 1, add_pair, (entropy, slope, zero, first_mismatch + zero, zero))[:3]
+    return lax.fori_loop(0, pairs + 1, add_pair, (zero, zero, zero, zero, first_mismatch + zero))[:3]
 
 
 @jax.custom_jvp

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pmqkd_jax.rates.numerics import LN2, TINY, log, ratio
+from pmqkd_jax.rates.numerics import LN2, TINY, ratio
 
 # ½·ln((D + 1)!) for D = 0, 2, … 128.
 _HALF_LOG_FACTORIAL = np.array([math.lgamma(slices + 2) / 2 for slices in range(0, 130, 2)])
@@ -143,7 +143,7 @@ def click_probability(dark_count: Array, arrival: Array) -> Array:
 
 def discrete_phase_term(mu: Array, phase_slices: Array, half_log_factorial: Array) -> Array:
     """ξ = μ^(D/2+1)·e^(−μ)/√((D+1)!), the paper's cost of D discrete phases. ξ/Q adds to the phase error."""
-    return jnp.exp((phase_slices / 2 + 1) * log(mu) - mu - half_log_factorial)
+    return jnp.exp((phase_slices / 2 + 1) * jnp.log(mu) - mu - half_log_factorial)
 
 
 def equal_arms(channel: Channel) -> Arms:

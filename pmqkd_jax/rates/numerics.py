@@ -91,4 +91,4 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 def computed_once(x: Array) -> Array:
     """x itself. XLA repeats cheap arithmetic in every kernel that uses its result, but never a division."""
-    return x / jnp.where(jnp.isnan(x), x, 1.0)
+    return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1.0))

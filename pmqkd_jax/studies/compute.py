@@ -89,11 +89,10 @@ def optimize_points(
     share = within.get("alice_share", (0.0, 1.0))
     every_route = list(routes(points, count, choices, share_confined=not share[0] <= 0.5 <= share[1]))
     for route in every_route:
+        # The small kernel goes first, and compiles while the search is traced.
+        batches.prepare("evaluate", route.problem, hardware)
         job = "confined_search" if restricted_settings(route, within) else "search"
         batches.prepare(job, confined_problem(route, within), hardware)
-    for route in every_route:
-        for job in ("evaluate", "sensitivity")[: 1 + sensitivity]:
-            batches.prepare(job, route.problem, hardware)
     parts = [(route, _optimize(route, within, hardware, sensitivity)) for route in every_route]
     return _gather(parts, output_names(points, choices, sensitivity), points, count)
 
