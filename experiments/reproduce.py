@@ -1,0 +1,31 @@
+"""Rewrites all of results/. From the repository's root: `python -m experiments.reproduce`."""
+
+import sys
+
+from experiments import (
+    asymptotic,
+    finite_size,
+    joint_bound,
+    optimal_settings,
+    plob_map,
+    unequal_arms,
+    validation,
+)
+
+
+def main() -> None:
+    for script in (
+        asymptotic,
+        finite_size,
+        optimal_settings,
+        joint_bound,
+        unequal_arms,
+        validation,
+        plob_map,
+    ):
+        print(script.__name__, file=sys.stderr)
+        script.main()
+
+
+if __name__ == "__main__":
+    main()
