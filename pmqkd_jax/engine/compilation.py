@@ -47,7 +47,7 @@ def jitted(kernel: Kernel, devices: tuple[Any, ...]) -> tuple[Any, list[jax.Shap
     return jax.jit(pmqkd_kernel), shapes
 
 
-def _finish(lowered: Any, platform: str) -> Any:
+def compile_lowered(lowered: Any, platform: str) -> Any:
     if platform == "cpu":
         try:
             return lowered.compile(_CPU_OPTIONS)
@@ -72,11 +72,11 @@ def _start(kernel: Kernel, devices: tuple[Any, ...]) -> Future[Any]:
     function, shapes = jitted(kernel, devices)
     platform, folder = devices[0].platform, enable_cache()
     if folder is None or len(devices) > 1 or platform != jax.default_backend():
-        return _compilers.submit(_finish, function.lower(*shapes), platform)
+        return _compilers.submit(compile_lowered, function.lower(*shapes), platform)
 
     name = traces.trace_name(kernel, platform)
     if (stored := traces.load_trace(folder, name)) is not None:
-        return _compilers.submit(_finish, _replayed(stored, name).lower(*shapes), platform)
+        return _compilers.submit(compile_lowered, _replayed(stored, name).lower(*shapes), platform)
 
     traces.forget_compiled(folder, name)
     plain_shapes = [jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes]
@@ -84,7 +84,7 @@ def _start(kernel: Kernel, devices: tuple[Any, ...]) -> Future[Any]:
     lowered = _replayed(trace, name).lower(*shapes)
 
     def finish_and_store() -> Any:
-        executable = _finish(lowered, platform)
+        executable = compile_lowered(lowered, platform)
         traces.store_trace(folder, name, trace)  # last, so that it vouches for JAX's entry too
         return executable
 

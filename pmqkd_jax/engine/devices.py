@@ -62,4 +62,4 @@ def choose_hardware(device: str) -> Hardware:
     if not cpus:
         raise InputError(f"device = {device}, but JAX has no CPU back end; check the JAX_PLATFORMS variable")
     # The lanes' state fits a core's second-level cache.
-    return Hardware(tuple(cpus), lanes=512, batch=2**14, threads=max(1, usable_cores() // len(cpus)))
+    return Hardware(tuple(cpus), lanes=256, batch=2**14, threads=max(1, usable_cores() // len(cpus)))

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 __all__ = ["Analysis", "analyze"]
 
 
-
 def analyze(
     counts: Any,
     *,

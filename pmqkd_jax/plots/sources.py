@@ -17,7 +17,6 @@ from pmqkd_jax.io.results import open_result, reading
 from pmqkd_jax.io.selection import selected
 
 
-
 @dataclass(frozen=True)
 class Source:
     """One result, with the name that messages and legends fall back on, and the user's label for it."""

@@ -145,7 +145,9 @@ def joint(data: DecoyData) -> Array:
     """
     weights = joint_weights(data.sent, data.mu, data.nu, data.kept_fraction, data.tilt)
     admissible = weights.vacuum > -1
-    total = data.clicks.signal * log1p(weights.signal) + data.clicks.weak * log1p(weights.weak) * _WEAK_DISCOUNT
+    total = (
+        data.clicks.signal * log1p(weights.signal) + data.clicks.weak * log1p(weights.weak) * _WEAK_DISCOUNT
+    )
     total += data.clicks.vacuum * log1p(jnp.where(admissible, weights.vacuum, 0.0))
     # Far below any admissible value, and rising towards the admissible side.
     refused = 1e6 * (data.clicks.signal + ratio(data.confidence, data.tilt)) * weights.vacuum

@@ -44,7 +44,9 @@ def key_per_click(phase_error: Array, leak: Array) -> tuple[Array, Array]:
     past = gap < 1e-3
     near = jnp.where(past, gap, 0.0)
     close, beyond = jnp.maximum(near, 0.0), jnp.minimum(near, 0.0)
-    series = jnp.where(near > 0, close * (1 + close * close / 3), 2 * (1 - jnp.sqrt(jnp.sqrt(1 - 2 * beyond))))
+    series = jnp.where(
+        near > 0, close * (1 + close * close / 3), 2 * (1 - jnp.sqrt(jnp.sqrt(1 - 2 * beyond)))
+    )
     privacy = 1 - binary_entropy(jnp.where(past, 0.25, phase_error))
     root = jnp.where(past, math.sqrt(2 / LN2) * series, jnp.sqrt(privacy))
     # Past ½ the second term rounds off the cusp that the root has where the leak can reach zero.

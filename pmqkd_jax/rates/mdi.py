@@ -20,7 +20,8 @@ def mdi_rate(channel: Channel, settings: Settings, arms: Arms) -> Rate:
     Each sender sends μ/2. One misprint is mended: e₁₁·Y₁₁ = ½Y₁₁ − (½ − e_d)(1 − p_d)²·η²/2. The phase error
     is e₁₁. Yields are worked in units of [(1 − p_d)(η + p_d)]², so that they do not underflow.
     """
-    mu, eta, dark, misalignment = settings.mu, channel.eta_a, channel.dark_count, channel.misalignment
+    mu, dark, misalignment = settings.mu, channel.dark_count, channel.misalignment
+    eta = (channel.eta_a + channel.eta_b) / 2  # so that each arm gets its half of a gradient
     unit = eta + dark
     light, noise = ratio(eta, unit), ratio(dark, unit)
     noisy_yield = (4 - 3 * eta) * light * noise + 4 * ((1 - eta) * noise) ** 2

@@ -51,7 +51,9 @@ def _signal(channel: Channel, settings: Settings, arms: Arms) -> _Signal:
 
 def _rate(signal: _Signal, phase_error: Array, sifted: Array | float = 1.0) -> Rate:
     """R = p_s²·(2Q/D)·Σ_{j∈J} [1 − h(E_ph + ξ/Q) − f·h(E_j)], with p_s² as `sifted`."""
-    margin, cofactor = key_per_click(computed_once(phase_error + signal.discreteness), computed_once(signal.leak))
+    margin, cofactor = key_per_click(
+        computed_once(phase_error + signal.discreteness), computed_once(signal.leak)
+    )
     return Rate(
         margin=margin,
         scale=sifted * signal.kept_fraction * signal.gain * cofactor,

@@ -7,7 +7,7 @@ probabilities are climbed as their ratios to p_signal, and confined ones as they
 With the joint bound one coordinate is the logit of a fraction, chosen so that every point is admissible.
 While the probabilities are free it is −x_v, and p_vacuum follows from it and the tilt. Otherwise it is the
 tilt's part of the largest admissible one. Either way an optimum on the edge of admissibility (no dark counts)
-lies on a side of the box.
+lies on a side of the box. Only when the tilt and a probability are both confined is that edge a bare wall.
 """
 
 from __future__ import annotations
@@ -81,15 +81,14 @@ def box(problem: Problem, task: Task) -> tuple[Point, Point]:
         split = (jnp.log(low.p_vacuum / high.p_weak), jnp.log(high.p_vacuum / low.p_weak))
         sides["weak"] = [jnp.where(pinned, 0.0, side) for side in logs("p_weak")]
         sides["vacuum"] = [jnp.where(pinned, *pair) for pair in zip(split, logs("p_vacuum"), strict=True)]
-        sides |= {"tilt": _FRACTION_BOX} if problem.has("tilt") else {}
+        if problem.has("tilt"):
+            sides["tilt"] = logs("tilt") if problem.confined_tilt else _FRACTION_BOX
     return {name: side[0] for name, side in sides.items()}, {name: side[1] for name, side in sides.items()}
 
 
-def _tilt_range(problem: Problem, task: Task, settings: Settings) -> tuple[Array, Array]:
-    low, high = bounds_of(problem, task)
+def _largest_tilt(task: Task, settings: Settings) -> Array:
     sent = PerSetting(settings.p_signal**2, settings.p_weak**2, settings.p_vacuum**2)
-    largest = largest_tilt(sent, settings.mu, settings.nu, 2 * settings.groups / task.channel.phase_slices)
-    return low.tilt, jnp.clip(largest, low.tilt, high.tilt)
+    return largest_tilt(sent, settings.mu, settings.nu, 2 * settings.groups / task.channel.phase_slices)
 
 
 def _vacuum_weight_at_equal_odds(task: Task, settings: Settings) -> Array:
@@ -116,12 +115,15 @@ def decode(problem: Problem, task: Task, point: Point, groups: Array) -> Setting
     if not problem.confined_probabilities:
         signal = 1 / (1 + weak + vacuum)
         return settings._replace(p_signal=signal, p_weak=weak * signal, p_vacuum=vacuum * signal)
-    rescale = jnp.where(_signal_is_pinned(task), (1 - bounds_of(problem, task).low.p_signal) / (1 + vacuum), 1.0)
+    rescale = jnp.where(
+        _signal_is_pinned(task), (1 - bounds_of(problem, task).low.p_signal) / (1 + vacuum), 1.0
+    )
     weak, vacuum = weak * rescale, vacuum * rescale
     settings = settings._replace(p_signal=1 - weak - vacuum, p_weak=weak, p_vacuum=vacuum)
+    if problem.confined_tilt:
+        return settings._replace(tilt=jnp.exp(point["tilt"]))
     if problem.has("tilt"):
-        least, most = _tilt_range(problem, task, settings)
-        settings = settings._replace(tilt=least + (most - least) * _sigmoid(point["tilt"]))
+        return settings._replace(tilt=_largest_tilt(task, settings) * _sigmoid(point["tilt"]))
     return settings
 
 
@@ -136,16 +138,17 @@ def encode(problem: Problem, task: Task, settings: Settings, vacuum_odds: Array)
     if not problem.has("nu"):
         return point
     point["nu"] = jnp.log(settings.nu)
-    if vacuum_follows_tilt(problem):
-        weak = jnp.log(settings.p_weak / settings.p_signal)
-        return point | {"weak": weak, "vacuum": jnp.log(vacuum_odds), "tilt": jnp.log(settings.tilt)}
     if not problem.confined_probabilities:
-        return point | {"weak": jnp.log(settings.p_weak / settings.p_signal), "vacuum": jnp.log(settings.p_vacuum / settings.p_signal)}
+        point["weak"] = jnp.log(settings.p_weak / settings.p_signal)
+        if vacuum_follows_tilt(problem):
+            return point | {"vacuum": jnp.log(vacuum_odds), "tilt": jnp.log(settings.tilt)}
+        return point | {"vacuum": jnp.log(settings.p_vacuum / settings.p_signal)}
     point["weak"] = jnp.log(settings.p_weak)
     point["vacuum"] = jnp.log(settings.p_vacuum / jnp.where(_signal_is_pinned(task), settings.p_weak, 1.0))
     if problem.has("tilt"):
-        least, most = _tilt_range(problem, task, settings)
-        point["tilt"] = _logit(jnp.clip((settings.tilt - least) / (most - least + 1e-290), 1e-150, 0.8))
+        largest = _largest_tilt(task, settings)
+        fraction = jnp.minimum(settings.tilt / largest, 0.8)
+        point["tilt"] = jnp.log(fraction * largest) if problem.confined_tilt else _logit(fraction)
     return point
 
 
@@ -153,5 +156,7 @@ def regroup(problem: Problem, vector: Array, groups: Array, new_groups: Array) -
     """Where to begin for another number of groups. The best tilt falls as 1/|J|; the rest barely moves."""
     if not vacuum_follows_tilt(problem):
         return vector
-    is_tilt = np.array([name == "tilt" for name in coordinate_names(problem)]).reshape(-1, *(1,) * groups.ndim)
+    is_tilt = np.array([name == "tilt" for name in coordinate_names(problem)]).reshape(
+        -1, *(1,) * groups.ndim
+    )
     return vector + is_tilt * (2 * (groups - new_groups) / (groups + new_groups))

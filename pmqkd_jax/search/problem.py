@@ -22,6 +22,7 @@ class Problem:
     model: str
     equal_arms: bool
     confined_probabilities: bool = False
+    confined_tilt: bool = False  # matters only beside confined probabilities
 
     def has(self, setting: str) -> bool:
         """Whether the search has `setting` to choose."""

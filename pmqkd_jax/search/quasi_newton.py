@@ -46,7 +46,14 @@ def scale_by_bfgs(diagonal: Array) -> optax.GradientTransformationExtraArgs:
         return BFGSState(identity * diagonal, jnp.zeros_like(diagonal[0]))
 
     def update(
-        updates: Array, state: BFGSState, params: Any = None, *, step: Array, fall: Array, free: Array, uphill: Array
+        updates: Array,
+        state: BFGSState,
+        params: Any = None,
+        *,
+        step: Array,
+        fall: Array,
+        free: Array,
+        uphill: Array,
     ) -> tuple[Array, BFGSState]:
         soft_fall, curvature = dot(state.softness, fall), dot(step, fall)
         concave = curvature > 1e-250

@@ -80,7 +80,9 @@ def advance(problem: Problem, task: Task, start: Start, walk: Walk) -> Walk:
     ended = (ended | beaten) & ~walk.done
     wins = ended & (guessing | (climb.height > walk.best.height))
     found = Best(climb.point, walk.groups, climb.height, walk.best.failures)
-    best = optax.tree.where(wins, found, walk.best)._replace(failures=found.failures + (ended & ~converged & ~beaten))
+    best = optax.tree.where(wins, found, walk.best)._replace(
+        failures=found.failures + (ended & ~converged & ~beaten)
+    )
     if not problem.has("groups"):
         return Walk(climb, walk.groups, jnp.where(ended, _DONE, walk.stage), best)
 

@@ -30,8 +30,11 @@ def restricted_settings(route: Route, within: Within) -> list[str]:
 
 
 def confined_problem(route: Route, within: Within) -> Problem:
-    confined = any(name in PROBABILITIES for name in restricted_settings(route, within))
-    return replace(route.problem, confined_probabilities=confined)
+    restricted = restricted_settings(route, within)
+    confined = any(name in PROBABILITIES for name in restricted)
+    return replace(
+        route.problem, confined_probabilities=confined, confined_tilt=confined and "tilt" in restricted
+    )
 
 
 def _limits(route: Route, within: Within) -> tuple[Floats, Floats]:

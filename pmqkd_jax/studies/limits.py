@@ -14,7 +14,6 @@ from pmqkd_jax.studies.request import make_request
 from pmqkd_jax.studies.result import Result, returns_dataset
 from pmqkd_jax.studies.runner import run_study
 
-
 _PRECISION = 1e-6  # of the distance: 0.05 km up to 50,000 km
 
 

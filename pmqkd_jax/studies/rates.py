@@ -12,7 +12,6 @@ from pmqkd_jax.studies.result import Result, returns_dataset
 from pmqkd_jax.studies.runner import run_study
 
 
-
 @returns_dataset
 def optimize(
     *,

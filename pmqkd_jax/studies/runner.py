@@ -15,7 +15,6 @@ from pmqkd_jax.studies.request import Request
 from pmqkd_jax.studies.result import Result, result_of
 
 
-
 def run_study(
     request: Request,
     compute: Callable[[Points, int, Hardware], Points],

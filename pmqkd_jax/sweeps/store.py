@@ -19,8 +19,8 @@ from pmqkd_jax.io import zarr_store
 from pmqkd_jax.io.contents import FORMAT_VERSION, stamped
 from pmqkd_jax.parameters import attrs_of
 from pmqkd_jax.studies.outputs import STATUSES
-from pmqkd_jax.studies.result import result_of
 from pmqkd_jax.studies.request import Request
+from pmqkd_jax.studies.result import result_of
 from pmqkd_jax.sweeps.configuration import configuration_of, differences
 from pmqkd_jax.sweeps.errors import writing_to
 from pmqkd_jax.version import __version__

@@ -1,0 +1,33 @@
+"""One large run in a process of its own, so that its peak memory is its own. `benchmark` starts it."""
+
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import pmqkd_jax as pm
+
+
+def seconds_for(study: str, points: int, device: str) -> float:
+    grid = {"distance_km": np.linspace(0, 450, points // 100), "misalignment": np.linspace(0.01, 0.06, 100)}
+    with tempfile.TemporaryDirectory() as folder:
+        where = [f"{folder}/links.zarr"] if study == "sweep" else []
+        start = time.perf_counter()
+        getattr(pm, study)(*where, **grid, rounds=1e12, device=device)
+        return time.perf_counter() - start
+
+
+def peak_megabytes() -> float:
+    """From Linux's own count: `ru_maxrss` would include the parent process's peak."""
+    status = Path("/proc/self/status")
+    return float(status.read_text().split("VmHWM:")[1].split()[0]) * 1.024e-3 if status.exists() else np.nan
+
+
+if __name__ == "__main__":
+    study, points, device = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+    seconds_for(study, 100, device)  # imports and compiles
+    seconds = min(seconds_for(study, points, device) for _ in range(3 if points < 10**7 else 1))
+    print(json.dumps({"microseconds": seconds / points * 1e6, "megabytes": peak_megabytes()}))

@@ -1,0 +1,64 @@
+"""Compare the optimiser with a slow multi-start SciPy search, on fresh links from the whole domain.
+
+python -m experiments.fresh_links --links 1000 --seed 1
+"""
+
+import argparse
+import multiprocessing
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from itertools import starmap
+
+import pandas as pd
+
+import pmqkd_jax as pm
+from experiments.links import any_links
+from experiments.rivals.scalar_model import MODELS, prepared
+from experiments.rivals.scipy_search import thorough_optimum
+
+TOLERANCE = 1e-6
+
+
+def compare(
+    analysis: str, count: int, seed: int, each: Callable[..., Iterable[float]] = starmap
+) -> pd.DataFrame:
+    """The links, with the package's `key_rate` and `status`, SciPy's rate, and whether the package `missed`."""
+    bound = "joint" if analysis == "joint" else "chernoff"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "discreteness passes")
+        links = any_links(count, analysis != "asymptotic", bound, seed)
+        found = pm.optimize(points=links, bound=bound)
+    scipy = list(
+        each(thorough_optimum, [(prepared(row), MODELS[analysis]) for row in links.to_dict("records")])
+    )
+    table = links.assign(key_rate=found["key_rate"].values, status=found["status"].values, scipy=scipy)
+    return table.assign(missed=table["key_rate"] < table["scipy"] * (1 - TOLERANCE))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--links", type=int, default=1000, help="for each of the three analyses")
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    faults = 0
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for offset, analysis in enumerate(MODELS):
+            table = compare(analysis, arguments.links, 3 * arguments.seed + offset, pool.starmap)
+            both = table[table["scipy"] > 0]
+            faulty = table[table["missed"] | (table["status"] == "not_converged")]
+            print(
+                f"{analysis}: {len(table)} links, {len(both)} with key; {table['missed'].sum()} missed, "
+                f"{(table['status'] == 'not_converged').sum()} not converged; "
+                f"largest shortfall {1 - (both['key_rate'] / both['scipy']).min():.1e}; "
+                f"SciPy short on {(table['scipy'] < table['key_rate'] * (1 - TOLERANCE)).sum()}",
+                flush=True,
+            )
+            if len(faulty):
+                print(faulty.to_string())
+            faults += len(faulty)
+    sys.exit(1 if faults else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import pmqkd_jax as pm
+from pmqkd_jax.engine.devices import find_devices
+from tests.support.draws import CHOICES, lab_links
+
+HAS_GPU = bool(find_devices("gpu"))
+
+ON_FOUR_DEVICES = """
+import sys, jax, pmqkd_jax as pm
+from jax import export
+from pmqkd_jax.engine import batches, compilation, devices, kernels
+from pmqkd_jax.search.problem import Problem
+
+hardware = devices.choose_hardware("cpu")
+assert len(hardware.devices) == 4
+for count in sys.argv[2:]:
+    pm.save(pm.optimize(distance_km=f"log:1:600:{count}", rounds=1e12, device="cpu"), f"{sys.argv[1]}/{count}.nc")
+program = batches.prepare("search", Problem("chernoff", True), hardware).result().as_text()
+assert "num_partitions=4" in program
+assert not any(word in program for word in ("all-reduce", "all-gather", "all-to-all", "collective-"))
+function, shapes = compilation.jitted(kernels.Kernel("search", Problem("even", True), 512, 64), hardware.devices)
+assert export.export(function, platforms=["cuda"])(*shapes).nr_devices == 4
+"""
+
+
+def test_four_devices_give_what_one_gives_and_exchange_nothing(tmp_path):
+    counts = ["3", "1001", "70003"]  # fewer than the devices, not a multiple of four, and more than one batch
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES, tmp_path, *counts], env=environment, check=True)
+    for count in counts:
+        alone = pm.optimize(distance_km=f"log:1:600:{count}", rounds=1e12, device="cpu")
+        xr.testing.assert_equal(pm.load(tmp_path / f"{count}.nc"), alone)
+
+
+@pytest.mark.skipif(HAS_GPU, reason="there is a GPU")
+def test_asking_for_a_gpu_where_there_is_none_is_an_error(command):
+    status, output, errors = command("optimize --distance-km 100 --device gpu")
+    assert (status, output) == (2, "")
+    assert "finds no GPU" in errors
+    status, output, _ = command("devices")
+    assert status == 0 and "gpu: none found" in output and "auto uses: cpu" in output
+
+
+def test_float64_is_on_whichever_of_jax_and_the_package_is_imported_first():
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+    for imports in ("jax, pmqkd_jax", "pmqkd_jax, jax"):
+        program = f"import {imports}; print(jax.numpy.ones(1).dtype)"
+        assert (
+            subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+            == "float64\n"
+        )
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not HAS_GPU, reason="there is no GPU")
+@pytest.mark.filterwarnings("ignore::pmqkd_jax.ModelWarning")
+@pytest.mark.parametrize("model", CHOICES)
+def test_the_gpu_agrees_with_the_cpu(model):
+    links = lab_links(model, 5000, seed=9)
+    gpu, cpu = (pm.optimize(points=links, device=device, **CHOICES[model]) for device in ("gpu", "cpu"))
+    np.testing.assert_array_equal(gpu["status"], cpu["status"])
+    np.testing.assert_allclose(gpu["key_rate"], cpu["key_rate"], rtol=1e-8, atol=0)
+    np.testing.assert_allclose(
+        pm.evaluate(points=gpu, device="cpu")["key_rate"], gpu["key_rate"], rtol=1e-9, atol=0
+    )

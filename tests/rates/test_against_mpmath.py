@@ -1,0 +1,80 @@
+"""Every rate formula against a separate version in 60-digit arithmetic."""
+
+import numpy as np
+import pytest
+
+import pmqkd_jax as pm
+from tests.support import mp_model
+from tests.support.draws import CHOICES, FINITE, SETTINGS, lab_links
+
+pytestmark = pytest.mark.filterwarnings("ignore::pmqkd_jax.ModelWarning")
+
+
+def links_with_settings(model, count, seed):
+    """Settings scattered around the optimum, so that some have key, some have none, and none is special."""
+    links = lab_links(model, count, seed)
+    random = np.random.default_rng(seed)
+
+    def scatter(width):
+        return np.exp(random.uniform(-width, width, count))
+
+    table = links.assign(mu=(0.4 if model in ("bb84", "mdi") else 0.08) * scatter(1.2))
+    if model not in ("bb84", "mdi"):
+        ratio = 10 ** (
+            (links["distance_a_km"] - links["distance_b_km"]) * links["attenuation_db_per_km"] / 10
+        )
+        odds = ratio * np.where(ratio == 1, 1, scatter(0.3))
+        most = np.maximum(links["phase_slices"] // 4, 2)
+        table = table.assign(alice_share=odds / (1 + odds), groups=random.integers(1, most + 1))
+    if model in FINITE:
+        weak, vacuum = 0.15 * scatter(0.8), 0.07 * scatter(0.8)
+        table = table.assign(
+            nu=table["mu"] * 0.25 * scatter(1), p_signal=1 - weak - vacuum, p_weak=weak, p_vacuum=vacuum
+        )
+    return table.assign(tilt=3e-5 * scatter(4)) if model == "joint" else table
+
+
+@pytest.mark.parametrize("model", CHOICES)
+def test_rates_and_diagnostics_agree_to_1e_9(model):
+    table = links_with_settings(model, 150, seed=1)
+    result = pm.evaluate(points=table, **CHOICES[model])
+    with_key = 0
+    for index, row in enumerate(table.to_dict("records")):
+        expected = mp_model.rate(row, model) | mp_model.linear_bounds(row)
+        if abs(expected.pop("per_click")) < 1e-4:  # at the zero crossing the rate is a small difference
+            del expected["key_rate"]
+        with_key += expected.get("key_rate", 0) > 0
+        for name, value in expected.items():
+            # An error rate that should be exactly 0 comes out as the 1e-290 that guards against 0/0.
+            actual = result[name].values[index]
+            actual = 0.0 if name in ("qber", "phase_error") and actual < 1e-250 else actual
+            np.testing.assert_allclose(
+                actual,
+                float(value) if abs(value) > 1e-50 or name == "discreteness" else 0,
+                rtol=1e-9,
+                atol=0,
+                err_msg=f"{name} {row}",
+            )
+    assert 40 < with_key < 150
+
+
+@pytest.mark.parametrize("model", CHOICES)
+def test_the_pure_layer_gives_the_same_rates(model):
+    table = links_with_settings(model, 150, seed=2)
+    link = pm.pure.Link(**{name: table[name].to_numpy() for name in pm.pure.Link._fields})
+    settings = pm.pure.Settings(**{name: table[name].to_numpy() for name in SETTINGS if name in table})
+    expected = pm.evaluate(points=table, **CHOICES[model])["key_rate"]
+    np.testing.assert_allclose(
+        pm.pure.key_rate(link, settings, **CHOICES[model]), expected, rtol=1e-10, atol=0
+    )
+
+
+@pytest.mark.parametrize("bound", FINITE)
+def test_rounding_noise_in_the_decoy_formula_earns_no_key(bound):
+    """With a vanishing ν, the weak and vacuum counts cancel to nothing but noise."""
+    fixed = dict(distance_a_km=220, distance_b_km=220, rounds=1e90, mu=0.1, groups=1, alice_share=0.5)
+    fixed |= dict(p_signal=0.8, p_weak=0.1, p_vacuum=0.1) | ({"tilt": 1e-30} if bound == "joint" else {})
+    noisy = pm.evaluate(nu=np.geomspace(1e-22, 1e-12, 400), bound=bound, **fixed)
+    defaults = {name: noisy[name].item() for name in pm.pure.Link._fields}
+    ceiling = mp_model.rate(defaults | fixed, "single_photon")["key_rate"] * 0.8**2
+    assert 0 < noisy["key_rate"].max() <= float(ceiling)

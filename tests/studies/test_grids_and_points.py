@@ -1,0 +1,106 @@
+"""How inputs span a result, and what the result is labelled with."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pmqkd_jax as pm
+from pmqkd_jax.parameters import LINK
+from pmqkd_jax.values import parse_values
+
+
+def rate(**link):
+    return pm.optimize(**link)["key_rate"].item()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("3%", 0.03),
+        ("inf", np.inf),
+        ("1e-2, 7%,0.5", [0.01, 0.07, 0.5]),
+        ("0:0.4:0.1", [0, 0.1, 0.2, 0.3, 0.4]),
+        ("1%:4%:2%", [0.01, 0.03]),
+        ("3:1:-1,9", [3, 2, 1, 9]),
+        ("1e-30:3e-30:1e-30", [1e-30, 2e-30, 3e-30]),
+        ("log:1e-10:1e-6:5", [1e-10, 1e-9, 1e-8, 1e-7, 1e-6]),
+    ],
+)
+def test_values_are_exactly_what_was_typed(text, expected):
+    np.testing.assert_array_equal(parse_values("misalignment", text).build(), expected, strict=False)
+
+
+def test_sequences_span_a_grid_that_mixes_finite_and_infinite_rounds():
+    found = pm.optimize(
+        distance_km=range(0, 600, 100), rounds=[1e12, np.inf], phase_slices=(32, 16), clock_hz=1e9
+    )
+    assert dict(found["key_rate"].sizes) == {"distance_km": 6, "rounds": 2, "phase_slices": 2}
+    for rounds in (1e12, np.inf):
+        point = found.sel(distance_km=300, rounds=rounds, phase_slices=32)
+        assert point["key_rate"] == rate(distance_km=300, rounds=rounds, phase_slices=32)
+        assert point["nu"].isnull() == np.isinf(rounds)
+    np.testing.assert_array_equal(found["bits_per_second"], found["key_rate"] * 1e9)
+    assert all({"units", "description"} <= variable.attrs.keys() for variable in found.variables.values())
+
+
+def test_the_pure_layer_has_the_same_defaults():
+    assert pm.pure.Link._field_defaults == {
+        name: q.default for name, q in LINK.items() if q.default is not None
+    }
+
+
+def test_data_arrays_are_paired_along_shared_dimensions():
+    sites = {"dims": "site", "coords": {"site": ["north", "south"]}}
+    found = pm.optimize(
+        distance_km=xr.DataArray([100, 300], **sites),
+        dark_count=xr.DataArray([1e-6, 1e-9], **sites),
+        misalignment=[0.01, 0.02],
+    )
+    assert dict(found["key_rate"].sizes) == {"site": 2, "misalignment": 2}
+    assert found["key_rate"].sel(site="south", misalignment=0.02) == rate(
+        distance_km=300, dark_count=1e-9, misalignment=0.02
+    )
+
+
+def test_a_results_own_settings_can_be_passed_back():
+    best = pm.optimize(distance_km=[100, 400, 600], rounds=[1e12, np.inf])
+    settings = {name: best[name] for name in ("mu", "nu", "p_signal", "p_weak", "p_vacuum", "groups")}
+    xr.testing.assert_equal(pm.evaluate(**settings)["key_rate"], best["key_rate"])
+
+
+def test_evaluate_takes_the_third_probability_from_the_other_two():
+    given = dict(distance_km=300, rounds=1e12, mu=0.08, nu=0.03, groups=3, p_signal=0.75, p_weak=0.125)
+    assert pm.evaluate(**given)["key_rate"] == pm.evaluate(**given, p_vacuum=0.125)["key_rate"] > 0
+
+
+def test_points_keep_their_order_and_names_and_arguments_fill_the_gaps():
+    rows = pd.DataFrame(
+        {"name": ["far", "near", "odd"], "distance_km": [400, 50, np.nan], "rounds": [1e13, np.nan, 1e12]}
+    )
+    rows = rows.assign(
+        distance_a_km=[np.nan, np.nan, 80], distance_b_km=[np.nan, np.nan, 120], mu=[np.nan, 0.05, np.nan]
+    )
+    found = pm.optimize(points=rows, rounds=1e11, misalignment=0.02)
+    assert found["name"].values.tolist() == ["far", "near", "odd"]
+    expected = [
+        rate(distance_km=400, rounds=1e13, misalignment=0.02),
+        rate(distance_km=50, rounds=1e11, misalignment=0.02, mu=0.05),
+        rate(distance_a_km=80, distance_b_km=120, rounds=1e12, misalignment=0.02),
+    ]
+    np.testing.assert_allclose(found["key_rate"], expected, rtol=1e-9, atol=0)
+
+
+def test_a_result_used_as_points_keeps_its_choices_and_is_optimised_anew():
+    poor = pm.evaluate(distance_km=[50, 100], mu=0.01, protocol="bb84")
+    found = pm.optimize(points=poor)
+    np.testing.assert_array_equal(
+        found["key_rate"], pm.optimize(distance_km=[50, 100], protocol="bb84")["key_rate"]
+    )
+    with pytest.warns(pm.ModelWarning, match="own misalignment column"):
+        pm.optimize(points=poor, misalignment=0.01)
+
+
+def test_a_setting_that_does_not_apply_is_not_ignored_silently():
+    with pytest.warns(pm.ModelWarning, match="nu does not apply to rounds = inf"):
+        assert pm.optimize(distance_km=100, nu=0.01)["nu"].isnull()
