@@ -54,9 +54,7 @@ def race(name: str, links: pd.DataFrame, bound: str, device: str) -> None:
 
     ours, found = fastest(lambda: pm.optimize(points=links, bound=bound, device=device), repeats=5)
     numba, by_numba = fastest(lambda: quick_optima(table, models), repeats=2)
-    scipy, by_scipy = fastest(
-        lambda: list(map(quick_optimum, rows[:SCIPY_LINKS], models.tolist())), repeats=1
-    )
+    scipy, by_scipy = fastest(lambda: list(map(quick_optimum, rows[:SCIPY_LINKS], models.tolist())), repeats=1)
     rates = [found["key_rate"].values, by_numba, np.array(by_scipy)]
     best = np.maximum(rates[0], rates[1])
     best[:SCIPY_LINKS] = np.maximum(best[:SCIPY_LINKS], rates[2])
@@ -92,9 +90,7 @@ def gradient_seconds(found: Any, bound: str, device: str, batch: int) -> float:
     lowered = jax.jit(jax.value_and_grad(total_rate)).lower(settings, channel)
     gradient, calls = compile_lowered(lowered, hardware.devices[0].platform), 2**22 // batch
     with ThreadPoolExecutor(hardware.threads) as threads:
-        seconds, _ = fastest(
-            lambda: [*threads.map(lambda _: float(gradient(settings, channel)[0]), range(calls))]
-        )
+        seconds, _ = fastest(lambda: [*threads.map(lambda _: float(gradient(settings, channel)[0]), range(calls))])
     return seconds / (calls * batch * len(hardware.devices))
 
 
@@ -105,9 +101,7 @@ def cost(device: str) -> None:
         with_key = found.isel(point=found["key_rate"].values > 0)
         batches = (2**11, 2**13) if choose_hardware(device).devices[0].platform == "cpu" else (2**18,)
         one = min(gradient_seconds(with_key, bound, device, batch) for batch in batches)
-        print(
-            f"{bound}: an optimum costs {seconds / LINKS / one:.1f} values and gradients of {one * 1e9:.0f} ns"
-        )
+        print(f"{bound}: an optimum costs {seconds / LINKS / one:.1f} values and gradients of {one * 1e9:.0f} ns")
 
 
 def command(device: str) -> None:

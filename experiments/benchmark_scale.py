@@ -29,5 +29,5 @@ def peak_megabytes() -> float:
 if __name__ == "__main__":
     study, points, device = sys.argv[1], int(sys.argv[2]), sys.argv[3]
     seconds_for(study, 100, device)  # imports and compiles
-    seconds = min(seconds_for(study, points, device) for _ in range(3 if points < 10**7 else 1))
+    seconds = min(seconds_for(study, points, device) for _ in range(3 if points < 10**7 else 2))
     print(json.dumps({"microseconds": seconds / points * 1e6, "megabytes": peak_megabytes()}))

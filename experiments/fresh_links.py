@@ -20,18 +20,14 @@ from experiments.rivals.scipy_search import thorough_optimum
 TOLERANCE = 1e-6
 
 
-def compare(
-    analysis: str, count: int, seed: int, each: Callable[..., Iterable[float]] = starmap
-) -> pd.DataFrame:
+def compare(analysis: str, count: int, seed: int, each: Callable[..., Iterable[float]] = starmap) -> pd.DataFrame:
     """The links, with the package's `key_rate` and `status`, SciPy's rate, and whether the package `missed`."""
     bound = "joint" if analysis == "joint" else "chernoff"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "discreteness passes")
         links = any_links(count, analysis != "asymptotic", bound, seed)
         found = pm.optimize(points=links, bound=bound)
-    scipy = list(
-        each(thorough_optimum, [(prepared(row), MODELS[analysis]) for row in links.to_dict("records")])
-    )
+    scipy = list(each(thorough_optimum, [(prepared(row), MODELS[analysis]) for row in links.to_dict("records")]))
     table = links.assign(key_rate=found["key_rate"].values, status=found["status"].values, scipy=scipy)
     return table.assign(missed=table["key_rate"] < table["scipy"] * (1 - TOLERANCE))
 

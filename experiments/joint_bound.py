@@ -11,8 +11,7 @@ ROUNDS = {1e13: ("10^{13}", RED), 1e12: ("10^{12}", BLUE), 1e11: ("10^{11}", GRE
 
 def main() -> None:
     chernoff, joint = (
-        pm.optimize(distance_km="0:500:0.25", rounds=sorted(ROUNDS), bound=bound)
-        for bound in ("chernoff", "joint")
+        pm.optimize(distance_km="0:500:0.25", rounds=sorted(ROUNDS), bound=bound) for bound in ("chernoff", "joint")
     )
     output.save_table(chernoff, "bound_chernoff", distance_km=40)
     output.save_table(joint, "bound_joint", distance_km=40)

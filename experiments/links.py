@@ -45,9 +45,7 @@ def any_links(count: int, finite: bool, bound: str = "chernoff", seed: int = 0) 
             "extra_loss_db": mixed(random.uniform(0, 10, count), 0.0, 0.4),
             "detector_efficiency": mixed(spread(0.02, 1), 1.0),
             "dark_count": mixed(mixed(spread(1e-12, 1e-5), spread(1e-5, 1e-2)), 0.0),
-            "misalignment": mixed(
-                mixed(random.uniform(0, 0.15, count), random.uniform(0.15, 0.5, count)), 0.0
-            ),
+            "misalignment": mixed(mixed(random.uniform(0, 0.15, count), random.uniform(0.15, 0.5, count)), 0.0),
             "ec_efficiency": mixed(mixed(random.uniform(1, 1.3, count), spread(1.3, 3)), 1.0),
             "phase_slices": mixed(2 * random.integers(2, 17, count), 2 * random.integers(17, 65, count), 0.2),
             "rounds": mixed(spread(1e8, 1e16), spread(1e4, 1e22), 0.2) if finite else np.inf,
@@ -59,10 +57,6 @@ def any_links(count: int, finite: bool, bound: str = "chernoff", seed: int = 0) 
     arm = reach / 2 * mixed(part, 1 + spread(1e-4, 0.3))
     # The rate on unequal arms is set by the longer one, and rises by a few dB as the other is shortened.
     shorter = mixed(arm, arm * random.random(count), 0.25)
-    longer = arm + (arm - shorter).clip(0, 1 / links["attenuation_db_per_km"].to_numpy()) * random.random(
-        count
-    )
+    longer = arm + (arm - shorter).clip(0, 1 / links["attenuation_db_per_km"].to_numpy()) * random.random(count)
     swap = random.random(count) < 0.5
-    return links.assign(
-        distance_a_km=np.where(swap, shorter, longer), distance_b_km=np.where(swap, longer, shorter)
-    )
+    return links.assign(distance_a_km=np.where(swap, shorter, longer), distance_b_km=np.where(swap, longer, shorter))

@@ -43,7 +43,5 @@ def draw_rate(ax: Axes, curve: xr.Dataset, x: str = "distance_km", **style: Any)
 
 def draw_plob(ax: Axes, curve: xr.Dataset) -> None:
     """The linear bound for the default detectors, with the rates beyond it shaded."""
-    ax.semilogy(
-        curve["distance_km"], curve["plob"], color="black", linestyle=":", label="PLOB, with 20% detectors"
-    )
+    ax.semilogy(curve["distance_km"], curve["plob"], color="black", linestyle=":", label="PLOB, with 20% detectors")
     ax.fill_between(curve["distance_km"], curve["plob"], 1, color="0.95", linewidth=0, zorder=0)

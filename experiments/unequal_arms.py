@@ -21,9 +21,7 @@ def main() -> None:
         curve = unequal.sel(distance_b_km=arm, distance_a_km=slice(0, arm))
         output.draw_rate(left, curve, x="distance_a_km", color=colour)
         left.hlines(padded["key_rate"].sel(distance_km=2 * arm), 0, arm, colour, "--", lw=1.1)
-        right.semilogy(
-            curve["distance_a_km"], curve["alice_share"], color=colour, label=f"Bob's arm {arm} km"
-        )
+        right.semilogy(curve["distance_a_km"], curve["alice_share"], color=colour, label=f"Bob's arm {arm} km")
     left.plot([], [], color=GREY, label="intensities shared optimally")
     left.plot([], [], color=GREY, linestyle="--", lw=1.1, label="Alice's arm padded to Bob's")
 

@@ -75,9 +75,7 @@ def other_publications() -> Iterator[Row]:
     # Ma, Qi, Zhao and Lo (2005), as others quote it. Its background yield is that of two detectors.
     link: dict[str, Any] = {"protocol": "bb84", "attenuation_db_per_km": 0.21, "detector_efficiency": 0.045}
     link |= {"dark_count": 1.7e-6 / 2, "misalignment": 0.033, "ec_efficiency": 1.22}
-    yield Row(
-        "BB84: best μ (ours at 50 km)", "photons", 0.48, pm.optimize(distance_km=50, **link)["mu"].item()
-    )
+    yield Row("BB84: best μ (ours at 50 km)", "photons", 0.48, pm.optimize(distance_km=50, **link)["mu"].item())
     yield Row("BB84: reach", "km", 142.05, pm.limits(**link)["reach_km"].item())
 
 

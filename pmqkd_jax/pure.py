@@ -68,14 +68,8 @@ def _is_possible(link: Link, settings: Settings, choices: Choices, finite: bool)
     protocol = PROTOCOLS[choices.protocol]
     possible = (settings.mu > 0) & (settings.mu <= protocol.max_mu)
     if not protocol.decoy_analysis:
-        return (
-            possible
-            & jnp.isinf(link.rounds)
-            & (protocol.unequal_arms | (link.distance_a_km == link.distance_b_km))
-        )
-    possible &= (
-        (settings.groups >= 1) & (settings.groups <= link.phase_slices / 2) & (settings.groups % 1 == 0)
-    )
+        return possible & jnp.isinf(link.rounds) & (protocol.unequal_arms | (link.distance_a_km == link.distance_b_km))
+    possible &= (settings.groups >= 1) & (settings.groups <= link.phase_slices / 2) & (settings.groups % 1 == 0)
     possible &= (settings.alice_share > 0) & (settings.alice_share < 1)
     if finite:
         possible &= (settings.nu > 0) & (settings.nu < settings.mu)
@@ -109,8 +103,7 @@ def _optimum(link: Link, choices: Choices, sizes: tuple[bool, ...]) -> Optimum:
     rate = _key_rate(link, settings, choices, sizes)
     applicable = applicable_settings(choices, finite=True)
     shown = {
-        name: jnp.where((rate > 0) & (name in applicable), value, jnp.nan)
-        for name, value in settings._asdict().items()
+        name: jnp.where((rate > 0) & (name in applicable), value, jnp.nan) for name, value in settings._asdict().items()
     }
     return Optimum(Settings(**shown), rate, found[-1])
 
@@ -132,9 +125,7 @@ def key_rate(
     return _key_rate(as_float64(link), as_float64(settings), choices, _sizes(link, choices))
 
 
-def optimum(
-    link: Link, *, protocol: str = "pm", bound: str = "chernoff", asymptotic_bound: str = "even"
-) -> Optimum:
+def optimum(link: Link, *, protocol: str = "pm", bound: str = "chernoff", asymptotic_bound: str = "even") -> Optimum:
     """The best `settings` (NaN where there is no key), their `key_rate`, and whether the search `converged`.
 
     Only `key_rate` carries a derivative. Arrays broadcast.

@@ -112,9 +112,7 @@ def _parse_part(name: str, text: str) -> float | _Steps | _Decades:
     if float(step) == 0:
         raise InputError(f"{name} = {text} has a step of zero; write start:stop:step, such as 0:500:1")
     if (stop - start) * step < 0:
-        raise InputError(
-            f"{name} = {text} is empty: the step leads away from the stop; write start:stop:step"
-        )
+        raise InputError(f"{name} = {text} is empty: the step leads away from the stop; write start:stop:step")
     return _Steps(start, step, int((stop - start) / step) + 1)
 
 

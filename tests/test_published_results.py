@@ -76,9 +76,7 @@ def test_the_stored_settings_give_the_stored_rates(name):
 def test_the_crossings_and_reaches_are_todays(name):
     stored = read(name)
     # Each of two searches for a distance ends within 1e-6 of it.
-    assert_same(
-        pm.limits(points=inputs(stored)), stored, ["reach_km", "plob_from_km", "plob_to_km"], rtol=2e-6
-    )
+    assert_same(pm.limits(points=inputs(stored)), stored, ["reach_km", "plob_from_km", "plob_to_km"], rtol=2e-6)
 
 
 def test_the_map_holds_the_best_distance_of_each_link():

@@ -20,8 +20,7 @@ Link = tuple[float, ...]
 def prepared(row: Mapping[str, float]) -> Link:
     """η_a, η_b, p_d, e_d, f, D, N, ln(1/ε) and ½·ln((D + 1)!), from a link's parameters."""
     eta_a, eta_b = (
-        row["detector_efficiency"]
-        * 10 ** (-(row["attenuation_db_per_km"] * row[arm] + row["extra_loss_db"] / 2) / 10)
+        row["detector_efficiency"] * 10 ** (-(row["attenuation_db_per_km"] * row[arm] + row["extra_loss_db"] / 2) / 10)
         for arm in ("distance_a_km", "distance_b_km")
     )
     others = (row[name] for name in ("dark_count", "misalignment", "ec_efficiency", "phase_slices", "rounds"))
@@ -117,9 +116,7 @@ def cost(x: Sequence[float], link: Link, model: int, groups: int) -> float:
     gain = 2 * dark + (1 - 2 * dark) * arrival
     kept = 2 * groups / slices
     if model == EVEN:
-        even = 2 * math.sinh(mu * (1 - eta / 2)) * math.sinh(mu * eta / 2) + 2 * dark * math.cosh(
-            mu * (1 - eta)
-        )
+        even = 2 * math.sinh(mu * (1 - eta / 2)) * math.sinh(mu * eta / 2) + 2 * dark * math.cosh(mu * (1 - eta))
         phase_error, sifted = math.exp(-mu) * even / gain, 1.0
     else:
         single, sifted = single_photon_part(x, link, model, eta, mu, kept)
@@ -132,9 +129,7 @@ def cost(x: Sequence[float], link: Link, model: int, groups: int) -> float:
         leak += copies * entropy((dark + eta * mu * error) * (1 - arrival) / gain)
     leak *= ec_efficiency / groups
     gap = max(0.5 - phase_error, 0.0)
-    privacy = (
-        1 - entropy(phase_error) if gap > 1e-3 else 2 / math.log(2) * gap * gap * (1 + 2 / 3 * gap * gap)
-    )
+    privacy = 1 - entropy(phase_error) if gap > 1e-3 else 2 / math.log(2) * gap * gap * (1 + 2 / 3 * gap * gap)
     if privacy > leak:
         return -math.log(sifted * kept * gain * (privacy - leak))
     # Square roots leave a slope at and past a phase error of ½.
@@ -148,7 +143,9 @@ def first_guess(link: Link, model: int) -> list[float]:
         weak = min(0.0, 2.8 - 0.25 * math.log(link[6] * min(link[0], link[1])))
         guess += [-0.7, weak, 1.3 * weak - 0.8]
     if model == JOINT:
-        guess.append(-0.5)
+        # With few vacuum clicks the best tilt is close to the largest admissible one.
+        vacuum_clicks = 2 * link[2] * link[6] * math.exp(2 * guess[3])
+        guess.append(-1.0 + min(math.log1p(link[7] / (vacuum_clicks + 1e-9)), 20.0))
     if link[0] != link[1]:
         guess.append(math.log(link[1] / link[0]))
     return guess

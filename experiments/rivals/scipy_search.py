@@ -17,17 +17,13 @@ from experiments.rivals.scalar_model import CHERNOFF, Link, cost, first_guess, i
 COST_TOLERANCE, STEP_TOLERANCE, FIRST_STEP = 1e-7, 0.05, 0.3
 
 
-def _descend(
-    start: np.ndarray, link: Link, model: int, groups: int, tolerance: float
-) -> tuple[float, np.ndarray]:
+def _descend(start: np.ndarray, link: Link, model: int, groups: int, tolerance: float) -> tuple[float, np.ndarray]:
     simplex = np.vstack([start, start + FIRST_STEP * np.eye(len(start))])
     options = {"initial_simplex": simplex, "fatol": tolerance, "xatol": np.inf, "maxfev": 4000}
     if len(start) == 1:  # two points can straddle the optimum at equal heights
         options["xatol"] = STEP_TOLERANCE / 25
     # Lists index several times faster than arrays do.
-    found = minimize(
-        lambda x: cost(x.tolist(), link, model, groups), start, method="Nelder-Mead", options=options
-    )
+    found = minimize(lambda x: cost(x.tolist(), link, model, groups), start, method="Nelder-Mead", options=options)
     return found.fun, found.x
 
 

@@ -34,9 +34,7 @@ def _name(context: click.Context, option: click.Parameter, text: str | None) -> 
 @click.option("-o", "--output", metavar="FILE", required=True, help="write .png, .pdf or .svg")
 @_select
 @click.option("--x", metavar="NAME", callback=_name, help="input along the x axis  [default: the distance]")
-@click.option(
-    "--y", metavar="NAME", callback=_name, help="result to draw; a heat map's colour  [default: key_rate]"
-)
+@click.option("--y", metavar="NAME", callback=_name, help="result to draw; a heat map's colour  [default: key_rate]")
 @click.option("--kind", metavar="|".join(KINDS), help="[default: heatmap for two long axes, or else lines]")
 @click.option("--label", "labels", multiple=True, metavar="TEXT", help="legend entry; give one for each file")
 def plot(files: tuple[str, ...], output: str, labels: tuple[str, ...], **options: object) -> None:

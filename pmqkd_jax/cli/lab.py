@@ -21,9 +21,7 @@ _bound = click.option(
     help="the decoy bound: chernoff is the paper's; joint is this project's, not peer reviewed  "
     f"[default: {CHOICES['bound'].default}]",
 )
-_config = click.option(
-    "--config", metavar="FILE", help="TOML file with these names as keys; flags override it"
-)
+_config = click.option("--config", metavar="FILE", help="TOML file with these names as keys; flags override it")
 
 
 @click.command()
@@ -65,9 +63,7 @@ def analyze(counts: str, as_json: bool, **flags: Any) -> None:
 
 @click.command()
 @quantity_options((name for name in LINK if name != "rounds"), metavar="VALUE")
-@click.option(
-    "--rounds", metavar="VALUE", help="rounds sent, N  [required; valid: a whole number up to 1e16]"
-)
+@click.option("--rounds", metavar="VALUE", help="rounds sent, N  [required; valid: a whole number up to 1e16]")
 @_bound
 @quantity_options(SETTINGS, metavar="VALUE", absent="optimised")
 @click.option(

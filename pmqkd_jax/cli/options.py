@@ -45,10 +45,7 @@ def _help(quantity: Quantity, absent: str) -> str:
 def quantity_options(names: Iterable[str], *, metavar: str = "VALUES", absent: str = "none") -> Decorator:
     """A flag for each name, whose value is the text as typed or None. `absent` is the default shown for none."""
     return stacked(
-        *(
-            click.option(flag_of(name), metavar=metavar, help=_help(QUANTITIES[name], absent))
-            for name in names
-        )
+        *(click.option(flag_of(name), metavar=metavar, help=_help(QUANTITIES[name], absent)) for name in names)
     )
 
 
@@ -80,28 +77,20 @@ machine_options = stacked(
         callback=_set_cache,
         help=f"where compiled code is kept  [default: ${CACHE_VARIABLE}, or the user's cache folder]",
     ),
-    click.option(
-        "--no-cache", is_flag=True, expose_value=False, callback=_set_cache, help="keep no compiled code"
-    ),
+    click.option("--no-cache", is_flag=True, expose_value=False, callback=_set_cache, help="keep no compiled code"),
 )
 
 
 def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Decorator:
     """The flags that say which links are meant, and what is fixed about their settings."""
-    within = click.option(
-        "--within", multiple=True, metavar="NAME=LOW:HIGH", help="confine a setting; may be repeated"
-    )
+    within = click.option("--within", multiple=True, metavar="NAME=LOW:HIGH", help="confine a setting; may be repeated")
     return stacked(
         quantity_options(name for name in LINK if name not in without),
         choice_options(),
         quantity_options(SETTINGS, absent="optimised" if optimised else "none"),
         *([within] if optimised else []),
-        click.option(
-            "--points", metavar="FILE", help="table with one link a row; flags fill in absent columns"
-        ),
-        click.option(
-            "--config", metavar="FILE", help="TOML file with these names as keys; flags override it"
-        ),
+        click.option("--points", metavar="FILE", help="table with one link a row; flags fill in absent columns"),
+        click.option("--config", metavar="FILE", help="TOML file with these names as keys; flags override it"),
         machine_options,
     )
 
@@ -143,9 +132,7 @@ def _as_flag(option: click.Parameter, value: Any, folder: Path) -> Any:
 def merged_arguments(flags: dict[str, Any]) -> dict[str, Any]:
     """The running command's flags over its `--config` file, without those that neither gives."""
     arguments = {
-        name: value
-        for name, value in flags.items()
-        if value is not None and value is not False and value != ()
+        name: value for name, value in flags.items() if value is not None and value is not False and value != ()
     }
     if "within" in arguments:
         arguments["within"] = name_value_pairs("--within", arguments["within"], "nu=0.01:0.1")

@@ -38,11 +38,7 @@ def summary(result: Result) -> str:
             continue
         cells = np.broadcast_to(values[tuple(indices[dim] for dim in variable.dims)], len(shown)).tolist()
         unused = name in SETTINGS and all(math.isnan(cell) for cell in cells)
-        implied = (
-            name == "alice_share"
-            and ARMS[0] not in result.coords
-            and not any(abs(c - 0.5) > 0 for c in cells)
-        )
+        implied = name == "alice_share" and ARMS[0] not in result.coords and not any(abs(c - 0.5) > 0 for c in cells)
         if not (unused or implied or (name in _LEFT_OUT and count > 1)):
             columns[name] = [_cell(cell) for cell in cells]
 

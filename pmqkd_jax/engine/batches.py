@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from pmqkd_jax.engine.compilation import column_sharding, compiled
 from pmqkd_jax.engine.devices import Hardware
-from pmqkd_jax.engine.kernels import Kernel
+from pmqkd_jax.engine.kernels import Job, Kernel
 from pmqkd_jax.search.problem import Problem
 
 Floats = NDArray[np.float64]
 
 
-def prepare(job: Any, problem: Problem, hardware: Hardware) -> Any:
+def prepare(job: Job, problem: Problem, hardware: Hardware) -> Future[Any]:
     """Start compiling a kernel, so that several that will be needed compile side by side."""
     if job in ("evaluate", "sensitivity"):
         problem = Problem(problem.model, problem.equal_arms)
@@ -52,7 +52,7 @@ def _parts(count: int, hardware: Hardware) -> list[slice]:
     return [slice(count * index // number, count * (index + 1) // number) for index in range(number)]
 
 
-def run(job: Any, problem: Problem, hardware: Hardware, count: int, *inputs: Sequence[Floats]) -> Floats:
+def run(job: Job, problem: Problem, hardware: Hardware, count: int, *inputs: Sequence[Floats]) -> Floats:
     """One kernel over `count` links. Each of `inputs` is a block's rows, and a row may be one shared value.
 
     The first input is the links. A search gets its row of live links here.

@@ -41,9 +41,7 @@ def jitted(kernel: Kernel, devices: tuple[Any, ...]) -> tuple[Any, list[jax.Shap
         return kernel(*blocks) if len(devices) == 1 else shared(*blocks)
 
     columns = kernel.batch * len(devices)
-    shapes = [
-        jax.ShapeDtypeStruct((rows, columns), jnp.float64, sharding=sharding) for rows in kernel.input_rows
-    ]
+    shapes = [jax.ShapeDtypeStruct((rows, columns), jnp.float64, sharding=sharding) for rows in kernel.input_rows]
     return jax.jit(pmqkd_kernel), shapes
 
 

@@ -12,7 +12,8 @@ from jax import Array
 from pmqkd_jax.rates.link import Link, Settings, channel_of, plob, plob_fibre
 from pmqkd_jax.search.problem import Bounds, Problem, task_for
 
-SEARCH_EXTRAS = ("found_rate", "converged")
+Job = Literal["search", "confined_search", "evaluate", "sensitivity"]
+
 EVALUATED = (
     "key_rate",
     "scale",
@@ -31,7 +32,7 @@ def _block(rows: list[Array], size: int) -> Array:
 
 
 def search(problem: Problem, lanes: int, links: Array, live: Array, *limits: Array) -> Array:
-    """The best settings, then `SEARCH_EXTRAS`. `live` is 1 for the leading columns that hold a link."""
+    """The best settings, their rate, and 1 if they converged. `live` is 1 for the leading columns that hold a link."""
     from pmqkd_jax.search.pool import search_all  # optax is not needed to evaluate
 
     bounds = Bounds(*(Settings(*side) for side in limits)) if limits else None
@@ -68,7 +69,7 @@ def sensitivity(problem: Problem, links: Array, settings: Array) -> Array:
 class Kernel:
     """Everything that decides what is compiled, apart from the devices."""
 
-    job: Literal["search", "confined_search", "evaluate", "sensitivity"]
+    job: Job
     problem: Problem
     batch: int  # columns on each device
     lanes: int

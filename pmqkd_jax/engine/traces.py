@@ -19,9 +19,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 def _source_digest() -> bytes:
     """Changes with any code that a kernel is traced from, so that a stale trace is never used."""
     package = Path(__file__).parents[1]
-    files = sorted(
-        file for folder in ("rates", "search", "engine") for file in (package / folder).glob("*.py*")
-    )
+    files = sorted(file for folder in ("rates", "search", "engine") for file in (package / folder).glob("*.py*"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 

@@ -73,9 +73,7 @@ def _check_replaceable(path: PathLike, target: Path, folder: bool) -> None:
     if folder and not stat.S_ISDIR(mode):
         raise InputError(f"cannot write the folder {path}: a file of that name is in the way")
     if not folder and not stat.S_ISREG(mode):
-        raise InputError(
-            f"cannot write {path}: it is {'a folder' if stat.S_ISDIR(mode) else 'no plain file'}"
-        )
+        raise InputError(f"cannot write {path}: it is {'a folder' if stat.S_ISDIR(mode) else 'no plain file'}")
     if not os.access(target, os.W_OK):
         raise InputError(f"cannot write {path}: it is read-only")
 

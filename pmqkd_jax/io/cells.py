@@ -24,9 +24,7 @@ _INFINITY = re.compile(r"([+-]?)(?:inf|infinity|infinite|∞)", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(\D|$)|\d+:\d\d|\d+[-. ]+[A-Za-z]{3}$|[A-Za-z]{3}[- ]\d+$")
 # For each decimal mark: whole digits, perhaps in threes with one separator, then the fraction.
 _FORMS = {
-    mark: re.compile(
-        rf"([0-9]*|[1-9][0-9]{{0,2}}([{other}'_ ])[0-9]{{3}}(?:\2[0-9]{{3}})*)(?:[{mark}]([0-9]*))?"
-    )
+    mark: re.compile(rf"([0-9]*|[1-9][0-9]{{0,2}}([{other}'_ ])[0-9]{{3}}(?:\2[0-9]{{3}})*)(?:[{mark}]([0-9]*))?")
     for mark, other in (".,", ",.")
 }
 _LONGEST = 400

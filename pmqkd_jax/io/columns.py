@@ -90,9 +90,7 @@ class NumberColumn:
         if any(_may_be_thousands(text, found.start()) for found in _THREE_DECIMALS.finditer(text)):
             return None
         try:
-            values = np.fromiter(
-                map(float, [cell or "nan" for cell in cells] if "" in cells else cells), float
-            )
+            values = np.fromiter(map(float, [cell or "nan" for cell in cells] if "" in cells else cells), float)
         except ValueError:
             return None
         if (infinite := np.isinf(values).sum()) and infinite != text.lower().count("inf"):  # overflow

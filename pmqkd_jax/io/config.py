@@ -27,9 +27,7 @@ def read_config(path: PathLike) -> dict[str, object]:
     except InputError:
         raise
     except (RecursionError, ValueError):
-        raise InputError(
-            f"{path} is not valid TOML: a value is nested too deeply or has too many digits"
-        ) from None
+        raise InputError(f"{path} is not valid TOML: a value is nested too deeply or has too many digits") from None
 
 
 def _normalised(table: dict[str, Any], source: str) -> dict[str, object]:

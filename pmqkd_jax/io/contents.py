@@ -51,8 +51,7 @@ def plain_values(values: Any) -> NDArray[Any]:
 
 def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {
-        key: value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-        for key, value in attrs.items()
+        key: value.tolist() if isinstance(value, np.generic | np.ndarray) else value for key, value in attrs.items()
     }
 
 
@@ -61,9 +60,7 @@ def plain(dataset: xr.Dataset) -> xr.Dataset:
     import xarray as xr
 
     def rebuilt(variables: Mapping[Any, Any]) -> dict[Any, Any]:
-        return {
-            name: (v.dims, plain_values(v.values), _plain_attrs(v.attrs)) for name, v in variables.items()
-        }
+        return {name: (v.dims, plain_values(v.values), _plain_attrs(v.attrs)) for name, v in variables.items()}
 
     return xr.Dataset(rebuilt(dataset.data_vars), rebuilt(dataset.coords), _plain_attrs(dataset.attrs))
 
@@ -83,7 +80,7 @@ def stamped(dataset: xr.Dataset) -> xr.Dataset:
 def grid_sizes(dataset: xr.Dataset | Result) -> dict[str, int]:
     """The dimensions in the order of the results, the last of which runs fastest through the rows."""
     widest = max((variable.dims for variable in dataset.data_vars.values()), key=len, default=())
-    return {str(dim): dataset.sizes[dim] for dim in (*widest, *dataset.sizes)}
+    return {str(dim): dataset.sizes[str(dim)] for dim in (*widest, *dataset.sizes)}
 
 
 def spread_columns(dataset: xr.Dataset | Result) -> dict[str, NDArray[Any]]:

@@ -35,9 +35,7 @@ def read_bytes(path: PathLike, most_bytes: int) -> bytes:
         with as_path(path).open("rb") as file:
             size = os.fstat(file.fileno()).st_size
             if size > most_bytes:
-                raise InputError(
-                    f"{path} is too large: {size_text(size)}, and the limit is {size_text(most_bytes)}"
-                )
+                raise InputError(f"{path} is too large: {size_text(size)}, and the limit is {size_text(most_bytes)}")
             pieces = [file.read(size)] if size else []
             while piece := file.read(_PIECE):  # a pipe does not tell its size
                 pieces.append(piece)
@@ -68,9 +66,7 @@ def encoding_of(data: bytes, source: str) -> str:
                     stacklevel=2,
                 )
             return encoding
-    raise InputError(
-        f"{source} is not text in UTF-8, UTF-16 or Windows-1252, or it is damaged; save it as UTF-8"
-    )
+    raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252, or it is damaged; save it as UTF-8")
 
 
 def _is_text(data: bytes, encoding: str) -> bool:

@@ -72,9 +72,7 @@ class Vocabulary:
             cell = visible(cell)[:_LONGEST]
             if name := self._needing_unit.get(_key(cell)):
                 unit = QUANTITIES[name].units
-                raise InputError(
-                    f"the column {cell!r} has no unit; did you mean {name!r}, or '{cell} ({unit})'?"
-                )
+                raise InputError(f"the column {cell!r} has no unit; did you mean {name!r}, or '{cell} ({unit})'?")
             raise unknown_name("column", cell, self.names)
         try:
             power = header_power(*header)

@@ -40,9 +40,7 @@ def text_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
     top: list[str] = []
     for line in itertools.islice(iter(lambda: stream.readline(_LONGEST_LINE), ""), TOP_ROWS):
         if len(line) == _LONGEST_LINE:
-            raise InputError(
-                f"{source} is not a table: row {len(top) + 1} has over {_LONGEST_LINE:,} characters"
-            )
+            raise InputError(f"{source} is not a table: row {len(top) + 1} has over {_LONGEST_LINE:,} characters")
         top.append(line)
     declared = [found[1] for line in top[:1] if (found := _DECLARED.fullmatch(line.strip("\ufeff\r\n")))]
 
@@ -78,9 +76,7 @@ def _records(lines: Iterable[str], delimiter: str, first: int, source: str) -> I
             yield number, cells
             number = first + reader.line_num
     except (csv.Error, ValueError) as error:
-        raise InputError(
-            f"{source}, row {number}: cannot split it into cells; check its quotes ({error})"
-        ) from None
+        raise InputError(f"{source}, row {number}: cannot split it into cells; check its quotes ({error})") from None
 
 
 def _is_commented(cells: Sequence[str]) -> bool:
@@ -131,9 +127,7 @@ def find_header(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> Row
         return found
     if numbers_at is None:
         raise InputError(f"{source} is empty: it needs a header and at least one row")
-    raise InputError(
-        f"{source} has no header above row {numbers_at}. Known columns: {', '.join(vocabulary.names)}"
-    )
+    raise InputError(f"{source} has no header above row {numbers_at}. Known columns: {', '.join(vocabulary.names)}")
 
 
 def data_rows(sheet: Sheet, *, starts_with_text: bool, complete: bool) -> Iterator[Row]:

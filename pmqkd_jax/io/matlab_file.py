@@ -76,9 +76,7 @@ def read(path: Path) -> xr.Dataset:
         return {
             name: (
                 entry["dims"],
-                _array(
-                    contents[entry["variable"]], entry["dtype"], [metadata["dims"][d] for d in entry["dims"]]
-                ),
+                _array(contents[entry["variable"]], entry["dtype"], [metadata["dims"][d] for d in entry["dims"]]),
                 attrs_from_json(entry["attrs"]),
             )
             for name, entry in metadata[group].items()

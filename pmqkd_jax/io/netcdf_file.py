@@ -23,9 +23,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
 
 
 def read(path: Path) -> xr.Dataset:
-    dataset = xr.open_dataset(
-        path, engine="h5netcdf", cache=False, decode_timedelta=False, phony_dims="access"
-    )
+    dataset = xr.open_dataset(path, engine="h5netcdf", cache=False, decode_timedelta=False, phony_dims="access")
     try:
         check_stamp(dataset.attrs, path)
     except BaseException:

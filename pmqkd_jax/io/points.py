@@ -53,9 +53,7 @@ def table_from(points: Any) -> Table:
         return _from_columns([(key, _from_series(series)) for key, series in frame.items()], "points")
     if isinstance(points, Mapping):
         return _from_columns(list(points.items()), "points")
-    raise InputError(
-        f"points must be a path, a DataFrame, a Dataset or a mapping of columns, got {points!r:.80}"
-    )
+    raise InputError(f"points must be a path, a DataFrame, a Dataset or a mapping of columns, got {points!r:.80}")
 
 
 def _from_series(series: Any) -> NDArray[Any]:
@@ -117,9 +115,7 @@ def _texts(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def _numbers(header: Header, values: NDArray[Any]) -> NDArray[np.float64]:
-    is_plain = values.dtype.kind in "iuf" or (
-        values.dtype == object and all(type(v) is float for v in values)
-    )
+    is_plain = values.dtype.kind in "iuf" or (values.dtype == object and all(type(v) is float for v in values))
     if is_plain and header_power(*header) == 0:
         return values.astype(np.float64)
     column = NumberColumn(header)

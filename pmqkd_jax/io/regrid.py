@@ -63,9 +63,7 @@ def _inputs(columns: Mapping[str, Any]) -> list[str]:
     links = [name for name in after if name in LINK]
     # One link parameter among the results was solved for. More of them were moved there by hand.
     is_solved = len(links) == 1 and any(name in LINK for name in before)
-    return (
-        before + ([] if is_solved else links) + [name for name in after if name in TEXT and name != "status"]
-    )
+    return before + ([] if is_solved else links) + [name for name in after if name in TEXT and name != "status"]
 
 
 def _same(first: NDArray[Any], second: Any) -> bool:

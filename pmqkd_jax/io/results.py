@@ -55,9 +55,7 @@ def save(result: xr.Dataset, path: PathLike) -> None:
     if hasattr(result, "to_dataset") and getattr(result, "name", None) is not None:
         result = result.to_dataset()
     if not hasattr(result, "data_vars"):
-        raise InputError(
-            f"save takes a result (an xarray.Dataset) and then a path, got {type(result).__name__}"
-        )
+        raise InputError(f"save takes a result (an xarray.Dataset) and then a path, got {type(result).__name__}")
     _write(stamped(result), path)
 
 

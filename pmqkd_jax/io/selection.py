@@ -34,9 +34,7 @@ def selected(dataset: xr.Dataset, select: Mapping[str, Any], source: str) -> xr.
     for name, request in select.items():
         coordinate = dataset[name].variable  # for a dimension without a coordinate, its positions
         if coordinate.ndim > 1:
-            raise InputError(
-                f"{source}: {name} varies along several dimensions, {coordinate.dims}; select those"
-            )
+            raise InputError(f"{source}: {name} varies along several dimensions, {coordinate.dims}; select those")
         values = plain_values(coordinate.values).reshape(-1)
         wanted = _wanted(name, request, values.dtype)
         matches = [_positions(name, value, values, source) for value in wanted.reshape(-1)]
@@ -78,9 +76,7 @@ def _positions(name: str, value: Any, values: NDArray[Any], source: str) -> NDAr
         found = np.flatnonzero(values == value)
         listed = [repr(str(other)) for other in np.unique(values)[: 2 * _LISTED]]
         if found.size == 0:
-            raise InputError(
-                f"{source} has no {name} = {str(value)!r}; its values include {', '.join(listed)}"
-            )
+            raise InputError(f"{source} has no {name} = {str(value)!r}; its values include {', '.join(listed)}")
         return found
     found = np.flatnonzero(np.isclose(values, value, rtol=RELATIVE_TOLERANCE, atol=0))
     if found.size == 0:

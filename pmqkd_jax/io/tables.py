@@ -51,9 +51,7 @@ class Table:
         """A column's numbers, with None for an empty cell. Those of a `whole` column keep every digit."""
         if column in self.whole_numbers:
             return self.whole_numbers[column]
-        return [
-            None if math.isnan(value) else Decimal(repr(value)) for value in self.columns[column].tolist()
-        ]
+        return [None if math.isnan(value) else Decimal(repr(value)) for value in self.columns[column].tolist()]
 
 
 def read_table(
@@ -101,9 +99,7 @@ def resolve_headers(
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         if header.name in written:
-            raise InputError(
-                f"{place}: the columns {written[header.name]!r} and {cell!r} are both {header.name}"
-            )
+            raise InputError(f"{place}: the columns {written[header.name]!r} and {cell!r} are both {header.name}")
         written[header.name] = cell
         headers.append(header)
     if any(is_dark_rate(*header) for header in headers if header) and "clock_hz" not in written:
@@ -130,9 +126,7 @@ def convert_dark_rate(table: Table, headers: Sequence[Header | None]) -> None:
     rate, clock = table.columns["dark_count"], table.columns["clock_hz"]
     has_clock = (clock > 0) & np.isfinite(clock)
     for index in np.flatnonzero(~np.isnan(rate) & ~has_clock)[:1]:
-        raise InputError(
-            f"{table.where(index, 'clock_hz')}: a clock rate above 0 is needed to convert dark_count"
-        )
+        raise InputError(f"{table.where(index, 'clock_hz')}: a clock rate above 0 is needed to convert dark_count")
     # In decimal, so that 10 Hz at 1 GHz is the float 1e-8.
     pairs = zip(rate.tolist(), np.where(has_clock, clock, 1.0).tolist(), strict=True)
     table.columns["dark_count"] = np.array([float(Decimal(repr(a)) / Decimal(repr(b))) for a, b in pairs])
@@ -141,13 +135,9 @@ def convert_dark_rate(table: Table, headers: Sequence[Header | None]) -> None:
 def _read_columns(
     sheet: Sheet, headers: list[Header | None], parsers: dict[str, NumberColumn], *, complete: bool
 ) -> Table:
-    texts: dict[str, list[str]] = {
-        header.name: [] for header in headers if header and header.name not in parsers
-    }
+    texts: dict[str, list[str]] = {header.name: [] for header in headers if header and header.name not in parsers}
     rows: list[int] = []
-    remaining = data_rows(
-        sheet, starts_with_text=bool(headers[0] and headers[0].name in texts), complete=complete
-    )
+    remaining = data_rows(sheet, starts_with_text=bool(headers[0] and headers[0].name in texts), complete=complete)
     while block := list(itertools.islice(remaining, _BLOCK_ROWS)):
         numbers, records = zip(*block, strict=True)
         rows += numbers
@@ -168,9 +158,7 @@ def _read_columns(
     for name in (header.name for header in headers if header):
         with naming_cells(sheet.source, rows, name):
             columns[name] = (
-                _text_array(texts[name])
-                if name in texts
-                else parsers[name].finish(marks, sheet.customary_mark)
+                _text_array(texts[name]) if name in texts else parsers[name].finish(marks, sheet.customary_mark)
             )
     whole = {name: parser.exact for name, parser in parsers.items() if parser.whole}
     table = Table(sheet.source, columns, np.array(rows, dtype=np.int64), whole)

@@ -52,9 +52,7 @@ def workbook_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
         else:
             found[title] = Sheet(place, header, iter([row for row in rows if row[0] > header[0]]))
     if not found:
-        raise (
-            faults[0] if faults else InputError(f"{source} is empty: it needs a header and at least one row")
-        )
+        raise (faults[0] if faults else InputError(f"{source} is empty: it needs a header and at least one row"))
 
     def known_share(title: str) -> float:
         cells = found[title].header[1]

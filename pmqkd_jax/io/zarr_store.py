@@ -28,9 +28,7 @@ def check_replaceable(path: Path) -> None:
     if not entries:
         return
     attrs = root_attrs(path)
-    others = [
-        e.name for e in entries if not (e.name in (_METADATA, ".DS_Store") or (e / _METADATA).is_file())
-    ]
+    others = [e.name for e in entries if not (e.name in (_METADATA, ".DS_Store") or (e / _METADATA).is_file())]
     if _SWEEP in attrs:
         reason = "it is the store of a sweep"
     elif not all(key in attrs for key in VERSION_KEYS):
@@ -57,9 +55,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     with warnings.catch_warnings():
         # Zarr warns once here if the metadata is consolidated; xarray warns every reader if it is not.
         warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
-        dataset.to_zarr(
-            path, mode="w-", zarr_format=3, consolidated=True, encoding=encoding, write_empty_chunks=True
-        )
+        dataset.to_zarr(path, mode="w-", zarr_format=3, consolidated=True, encoding=encoding, write_empty_chunks=True)
 
 
 def read(path: Path) -> xr.Dataset:
@@ -74,7 +70,7 @@ def read(path: Path) -> xr.Dataset:
         dataset.attrs[_SWEEP] = dataset.attrs.pop(_FROM_SWEEP)
     # A store lists its arrays in no fixed order, and a CSV made from it should have the usual one.
     order = {name: place for place, name in enumerate(("key_rate", "status", *QUANTITIES, *CHOICES))}
-    return dataset[sorted(map(str, dataset.variables), key=lambda name: order.get(name, -1))]
+    return dataset[sorted(map(str, dataset.variables), key=lambda name: order.get(str(name), -1))]
 
 
 def root_attrs(path: Path) -> dict[str, Any]:

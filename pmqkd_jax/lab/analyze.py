@@ -73,9 +73,7 @@ def analyze(
     from pmqkd_jax.lab.key_length import estimate, finishing_bits  # JAX, now that the input is known good
 
     each = epsilon / family_size
-    found = estimate(
-        run, members, mu=mu, nu=nu, bound=bound, tilt=tilt, epsilon_each=each, ec_efficiency=ec_efficiency
-    )
+    found = estimate(run, members, mu=mu, nu=nu, bound=bound, tilt=tilt, epsilon_each=each, ec_efficiency=ec_efficiency)
     cost = finishing_bits(epsilon)
     index = _best(found)
     best = type(found)._make(field[index] if field.ndim else field for field in found)
@@ -171,9 +169,7 @@ def _why_no_key(run: Counts, kept: list[int], best: Estimates, cost: int) -> str
             "come from dark counts, multi-photon rounds and chance"
         )
     if best.phase_error >= 0.5:
-        return (
-            f"the phase error may be as high as {min(best.phase_error, 1):.1%}, and key needs less than 50%"
-        )
+        return f"the phase error may be as high as {min(best.phase_error, 1):.1%}, and key needs less than 50%"
     if best.bits > 0:
         return f"the {math.floor(best.bits)} secret bits do not pass the finishing cost of {cost} bits"
     error_rate = sum(run.groups[number].errors or 0 for number in kept) / best.clicks

@@ -56,9 +56,7 @@ def collect_counts(source: str, rows: Iterable[Row], phase_slices: int) -> Count
         by_setting[row.setting][row.group] = row
     for setting, listed in by_setting.items():
         if not listed:
-            raise InputError(
-                f"{source}: the setting {setting} is missing; add a row {setting},all,SENT,CLICKS"
-            )
+            raise InputError(f"{source}: the setting {setting} is missing; add a row {setting},all,SENT,CLICKS")
     sent, clicks = zip(*(_totals(listed, phase_slices) for listed in by_setting.values()), strict=True)
     groups = {
         group: Group(row.clicks or 0, row.errors, row.sent)
@@ -98,9 +96,7 @@ def _totals(listed: dict[int | None, Row], phase_slices: int) -> tuple[int, int]
         known = {row.group: getattr(row, column) for row in parts if getattr(row, column) is not None}
         stated, summed = getattr(total, column, None), sum(known.values())
         if stated is not None and summed > stated:
-            raise InputError(
-                f"{total}: the groups add up to {column} = {summed}, more than this total of {stated}"
-            )
+            raise InputError(f"{total}: the groups add up to {column} = {summed}, more than this total of {stated}")
         lacking = [str(group) for group in range(phase_slices // 2) if group not in known]
         if stated is None and lacking and column != "errors":
             raise InputError(
@@ -113,7 +109,5 @@ def _totals(listed: dict[int | None, Row], phase_slices: int) -> tuple[int, int]
     if clicks > sent:
         raise InputError(f"{named}: {named.setting} has clicks = {clicks} in all, more than sent = {sent}")
     if errors > clicks:
-        raise InputError(
-            f"{named}: {named.setting} has errors = {errors} in all, more than clicks = {clicks}"
-        )
+        raise InputError(f"{named}: {named.setting} has errors = {errors} in all, more than clicks = {clicks}")
     return sent, clicks

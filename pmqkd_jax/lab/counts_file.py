@@ -27,9 +27,7 @@ def read_counts(counts: Any, phase_slices: int) -> Counts:
         table = read_table(counts, numbers=(), text=COLUMNS[:2], whole=COUNT_COLUMNS)
         _check_columns(table.source, table.columns)
         places = map(table.where, range(len(table)))
-        columns = [table.columns[name].tolist() for name in COLUMNS[:2]] + list(
-            map(table.exact, COUNT_COLUMNS)
-        )
+        columns = [table.columns[name].tolist() for name in COLUMNS[:2]] + list(map(table.exact, COUNT_COLUMNS))
         return collect_counts(table.source, _rows(places, columns), phase_slices)
 
     import pandas as pd

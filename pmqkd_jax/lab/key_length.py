@@ -65,9 +65,7 @@ def _estimates(
     group_bits = clicks * (1 - binary_entropy(phase_error)[:, None] - leak)
     bits = jnp.where(members, group_bits - _ROUNDING * clicks * (1 + leak), 0.0).sum(axis=1)
     admissible = ~(weights.vacuum[:, 0] <= -1)
-    return Estimates(
-        kept, single, tilt[:, 0], admissible, largest[:, 0], phase_error, group_bits, bits, discreteness
-    )
+    return Estimates(kept, single, tilt[:, 0], admissible, largest[:, 0], phase_error, group_bits, bits, discreteness)
 
 
 def estimate(

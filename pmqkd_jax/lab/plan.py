@@ -42,9 +42,7 @@ def _whole_rounds(given: Any, rounds: float) -> int:
     exact = int(given) if isinstance(given, numbers.Integral) else rounds
     if not (exact <= MOST_ROUNDS and exact % 1 == 0):
         problem = "rounds is needed" if given is None else f"rounds = {exact} is not valid"
-        raise InputError(
-            f"{problem}: a simulated run has a whole number of rounds, from 1 to {MOST_ROUNDS:.0e}"
-        )
+        raise InputError(f"{problem}: a simulated run has a whole number of rounds, from 1 to {MOST_ROUNDS:.0e}")
     return int(exact)
 
 

@@ -101,7 +101,5 @@ def _inches(legend: Legend) -> Any:
 
 def _entries_of(ax: Axes) -> list[tuple[Any, str]]:
     if legend := ax.get_legend():
-        return [
-            (h, text.get_text()) for h, text in zip(legend.legend_handles, legend.get_texts(), strict=True)
-        ]
+        return [(h, text.get_text()) for h, text in zip(legend.legend_handles, legend.get_texts(), strict=True)]
     return list(zip(*ax.get_legend_handles_labels(), strict=True))

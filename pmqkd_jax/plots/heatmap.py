@@ -43,9 +43,7 @@ _OUTLINED: list[Any] = [patheffects.withStroke(linewidth=2.4, foreground="black"
 def draw_maps(sources: Sequence[Source], x: str, y: str, canvas: Canvas) -> list[Axes]:
     second = second_axis(sources, y, x)
     if second is None:
-        raise InputError(
-            f"a heat map needs a grid over {x} and one more parameter, each with several numbers"
-        )
+        raise InputError(f"a heat map needs a grid over {x} and one more parameter, each with several numbers")
     count = count_slices(sources, y, x, second)
     if count > MOST_PANELS:
         raise too_many("heat maps", sources, y, x, second)
@@ -122,9 +120,7 @@ def _draw_map(ax: Axes, data: Any, y: str, scales: Sequence[NumberScale], colour
             heights = np.broadcast_to(lead[cells], (len(grid[1]), len(grid[0])))
             contour = ax.contour(*grid, heights, levels=[0], colors="white", linewidths=1.2)
             contour.set_path_effects(_OUTLINED)
-            entries["plob"] = Line2D(
-                [], [], color="white", lw=1.2, path_effects=_OUTLINED, label="rate = PLOB"
-            )
+            entries["plob"] = Line2D([], [], color="white", lw=1.2, path_effects=_OUTLINED, label="rate = PLOB")
     return entries
 
 

@@ -40,9 +40,7 @@ def choose_y(sources: Sequence[Source], y: str | None) -> str:
     numbers = [[str(n) for n, v in source.dataset.data_vars.items() if is_numeric(v)] for source in sources]
     if y is None:
         shared = [name for name in numbers[0] if all(name in names for names in numbers)] or numbers[0]
-        y = next(
-            iter([name for name in (*LINK, "key_rate", "reach_km") if name in shared] + shared), "key_rate"
-        )
+        y = next(iter([name for name in (*LINK, "key_rate", "reach_km") if name in shared] + shared), "key_rate")
     for source, names in zip(sources, numbers, strict=True):
         if y in names:
             continue
@@ -153,9 +151,7 @@ def too_many(what: str, sources: Sequence[Source], y: str, *axes: str) -> InputE
         return InputError(f"{message}; plot fewer results at once")
     listed = " × ".join(f"{size:,} {dim}" for dim, size in sizes.items())
     firsts = {dim: source.dataset[dim].values[0].item() for dim in sizes}
-    examples = {
-        dim: shown(first) if isinstance(first, float) else repr(first) for dim, first in firsts.items()
-    }
+    examples = {dim: shown(first) if isinstance(first, float) else repr(first) for dim, first in firsts.items()}
     flags = " ".join(f"--select {dim}={value}" for dim, value in examples.items())
     keywords = ", ".join(f"{dim!r}: {value}" for dim, value in examples.items())
     return InputError(

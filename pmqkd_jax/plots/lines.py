@@ -68,9 +68,7 @@ def _draw(slices: Sequence[Slice], x: str, names: Sequence[str], canvas: Canvas)
         # Before anything is drawn: Matplotlib warns of a log axis whose lines are all empty.
         _set_y_axis(ax, slices, y, limits)
         scale.apply(ax, "x", padded=is_sparse)
-        lines = [
-            _draw_slice(ax, piece, x, y, scale, style) for piece, style in zip(slices, styles, strict=True)
-        ]
+        lines = [_draw_slice(ax, piece, x, y, scale, style) for piece, style in zip(slices, styles, strict=True)]
         extras = _draw_bounds(ax, limits, styles) + _mark_gaps(ax, slices, x, y, scale, styles)
         if earlier:
             ax.set_xlim(_hull([*earlier[0], *ax.get_xlim()], ax.get_xscale()))
@@ -147,9 +145,7 @@ def _draw_bounds(ax: Axes, limits: Sequence[Bound], styles: Sequence[Style]) -> 
     for index, bound in enumerate(limits):
         colour = colours[index].pop() if by_colour else to_hex(str(0.65 * index / max(1, len(limits) - 1)))
         values = _drawable(bound.values, is_log=True)
-        line = _plot(
-            ax, bound.positions, values, bound.on_scale, False, color=colour, label=bound.label, **_PLOB
-        )
+        line = _plot(ax, bound.positions, values, bound.on_scale, False, color=colour, label=bound.label, **_PLOB)
         entries.append(_entry(line))
     if by_colour or len(limits) > MOST_DASHES:
         entries[0].set(color=GREY, label="PLOB")
@@ -165,9 +161,7 @@ def _mark_gaps(
     is_log = ax.get_yscale() == "log"
     for piece, style in zip(slices, styles, strict=True):
         along = np.atleast_1d(piece.data[x].values)
-        lacking = (piece.data["status"].values == "no_key") & np.isnan(
-            _drawable(piece.data[y].values, is_log)
-        )
+        lacking = (piece.data["status"].values == "no_key") & np.isnan(_drawable(piece.data[y].values, is_log))
         if lacking.any() and (len(along) <= FEW or not piece.is_curve or not scale.holds(along).any()):
             positions, edge = scale.place(along)[lacking], ax.get_xaxis_transform()
             ax.plot(positions, np.zeros(len(positions)), color=style["color"], transform=edge, **_NO_KEY)

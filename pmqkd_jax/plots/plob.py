@@ -38,12 +38,8 @@ def plob_of(data: xr.Dataset, y: str) -> xr.DataArray | None:
 def _channel(data: xr.Dataset, x: str, y: str) -> tuple[tuple[str, tuple[float, ...]], ...]:
     """The inputs other than `x` that the bound depends on, each with its one value or its many."""
     names = [*_CHANNEL, *(["clock_hz"] if y == "bits_per_second" else [])]
-    columns = {
-        name: data[name].values.ravel().tolist() for name in names if name in data.coords and name != x
-    }
-    return tuple(
-        (name, tuple(values if len(set(values)) > 1 else values[:1])) for name, values in columns.items()
-    )
+    columns = {name: data[name].values.ravel().tolist() for name in names if name in data.coords and name != x}
+    return tuple((name, tuple(values if len(set(values)) > 1 else values[:1])) for name, values in columns.items())
 
 
 def _labels(channels: Sequence[dict[str, tuple[float, ...]]]) -> list[str]:

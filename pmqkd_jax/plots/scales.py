@@ -53,9 +53,7 @@ def format_ticks(axis: Axis, name: str) -> None:
     if name in PERCENTAGES:
         axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * value:.10g}"))
         axis.set_minor_formatter(ticker.NullFormatter())
-    elif axis.get_scale() == "linear" and (
-        name == POINT or getattr(QUANTITIES.get(name), "multiple_of", None)
-    ):
+    elif axis.get_scale() == "linear" and (name == POINT or getattr(QUANTITIES.get(name), "multiple_of", None)):
         axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
@@ -151,9 +149,7 @@ class NameScale:
         keys = dict.fromkeys(key for c in coordinates for key in self._keys(c.values))
         self._places = {key: place for place, key in enumerate(keys)}
         if len(keys) > 2 * MOST_NAMES:
-            raise InputError(
-                f"{len(keys):,} names are too many for an axis; select fewer, or choose another x"
-            )
+            raise InputError(f"{len(keys):,} names are too many for an axis; select fewer, or choose another x")
 
     @staticmethod
     def _keys(values: NDArray[Any]) -> list[tuple[str, int]]:

@@ -108,9 +108,7 @@ def _differences(sources: Sequence[Source], axes: Mapping[str, int]) -> list[lis
 
 def _file_names(sources: Sequence[Source]) -> list[str]:
     short = [PurePath(source.name).name for source in sources]
-    return [
-        verbatim(name) for name in (short if len(set(short)) == len(short) else (s.name for s in sources))
-    ]
+    return [verbatim(name) for name in (short if len(set(short)) == len(short) else (s.name for s in sources))]
 
 
 def cut(sources: Sequence[Source], names: Sequence[str], axes: Mapping[str, int]) -> list[Slice]:
@@ -122,9 +120,7 @@ def cut(sources: Sequence[Source], names: Sequence[str], axes: Mapping[str, int]
     for source, slices, file, labels in zip(sources, pieces, files, differences, strict=True):
         automatic = file if is_long and source.is_file else joined(labels)
         for piece in slices:
-            piece.parts = {
-                _RESULT: automatic if source.label is None else verbatim(source.label)
-            } | piece.parts
+            piece.parts = {_RESULT: automatic if source.label is None else verbatim(source.label)} | piece.parts
     if len(sources) > 1:
         uses = Counter(label for slices in pieces for label in {piece.label for piece in slices})
         for source, slices, file in zip(sources, pieces, files, strict=True):

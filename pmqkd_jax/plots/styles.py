@@ -59,9 +59,7 @@ def line_styles(slices: Sequence[Slice], taken: Collection[str]) -> tuple[list[S
     by_dash = [piece.parts[key] for piece in slices]
     colour_of = dict(zip(dict.fromkeys(by_colour), _colours(len(set(by_colour)), taken), strict=True))
     dash_of = {label: index for index, label in enumerate(dict.fromkeys(by_dash))}
-    styles = [
-        _style(colour_of[first], dash_of[second]) for first, second in zip(by_colour, by_dash, strict=True)
-    ]
+    styles = [_style(colour_of[first], dash_of[second]) for first, second in zip(by_colour, by_dash, strict=True)]
     entries = [Line2D([], [], color=colour, label=label) for label, colour in colour_of.items()]
     entries += [Line2D([], [], label=label, **_style(GREY, index)) for label, index in dash_of.items()]
     return styles, entries if len(entries) < len(slices) else []

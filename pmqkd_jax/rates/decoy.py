@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -40,7 +40,7 @@ class DecoyData(NamedTuple):
     nu: Array
     kept_fraction: Array  # s_J = 2|J|/D
     confidence: Array  # ln(1/ε)
-    tilt: Array | float = math.nan  # t, for `joint` alone
+    tilt: Any = math.nan  # t, for `joint` alone
 
 
 def _expected_single_photon_clicks(data: DecoyData, expected: PerSetting) -> Array:
@@ -107,9 +107,7 @@ def gaussian_failure_probability(data: DecoyData) -> Array:
     return tail(clicks.signal, 1.0) + tail(clicks.weak, -1.0) + tail(clicks.vacuum, 1.0) + sampling
 
 
-def joint_weights(
-    sent: PerSetting, mu: Array, nu: Array, kept_fraction: Array, tilt: Array | float
-) -> PerSetting:
+def joint_weights(sent: PerSetting, mu: Array, nu: Array, kept_fraction: Array, tilt: Array | float) -> PerSetting:
     """The weights x_a of `joint`. With r = ν/μ and A_a = N^a·e^(−μ_a):
 
     g = s_J·μ(1 − e^(−t)),  w = A_s·g/(ν − r²μ + r²g),  x_s = −w·r²/A_s,  x_w = w/A_w,  x_v = −w(1 − r²)/A_v.
@@ -119,9 +117,7 @@ def joint_weights(
     g_over_mu = -kept_fraction * jnp.expm1(-tilt)
     w_over_signal = ratio(g_over_mu, r * (1 - r + r * g_over_mu))
     w = w_over_signal * sent.signal * jnp.exp(-mu)
-    return PerSetting(
-        -w_over_signal * r * r, ratio(w * jnp.exp(nu), sent.weak), -ratio(w * (1 - r * r), sent.vacuum)
-    )
+    return PerSetting(-w_over_signal * r * r, ratio(w * jnp.exp(nu), sent.weak), -ratio(w * (1 - r * r), sent.vacuum))
 
 
 def largest_tilt(sent: PerSetting, mu: Array, nu: Array, kept_fraction: Array) -> Array:
@@ -145,9 +141,7 @@ def joint(data: DecoyData) -> Array:
     """
     weights = joint_weights(data.sent, data.mu, data.nu, data.kept_fraction, data.tilt)
     admissible = weights.vacuum > -1
-    total = (
-        data.clicks.signal * log1p(weights.signal) + data.clicks.weak * log1p(weights.weak) * _WEAK_DISCOUNT
-    )
+    total = data.clicks.signal * log1p(weights.signal) + data.clicks.weak * log1p(weights.weak) * _WEAK_DISCOUNT
     total += data.clicks.vacuum * log1p(jnp.where(admissible, weights.vacuum, 0.0))
     # Far below any admissible value, and rising towards the admissible side.
     refused = 1e6 * (data.clicks.signal + ratio(data.confidence, data.tilt)) * weights.vacuum

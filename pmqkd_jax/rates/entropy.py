@@ -35,18 +35,16 @@ def _entropy_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 def key_per_click(phase_error: Array, leak: Array) -> tuple[Array, Array]:
     """1 − h(E_ph) − leak in bits, as the two factors (√C − √leak, √C + √leak), with C = 1 − h(E_ph).
 
-    The first factor is the margin: it has the sign of the key. C is flat at E_ph = ½ and beyond, but √C meets
-    zero with slope −√(2/ln 2), and the margin goes on falling, ever more gently, from there. So a search that starts where there
-    is no key always feels which way the key lies.
+    The first factor is the margin: it has the sign of the key. C is flat at E_ph = ½ and beyond, but √C meets zero
+    with slope −√(2/ln 2), and the margin goes on falling, ever more gently, from there. So a search that starts where
+    there is no key always feels which way the key lies.
     """
     gap = 0.5 - phase_error
     # Close to ½, 1 − h is lost to rounding and its series is exact enough.
     past = gap < 1e-3
     near = jnp.where(past, gap, 0.0)
     close, beyond = jnp.maximum(near, 0.0), jnp.minimum(near, 0.0)
-    series = jnp.where(
-        near > 0, close * (1 + close * close / 3), 2 * (1 - jnp.sqrt(jnp.sqrt(1 - 2 * beyond)))
-    )
+    series = jnp.where(near > 0, close * (1 + close * close / 3), 2 * (1 - jnp.sqrt(jnp.sqrt(1 - 2 * beyond))))
     privacy = 1 - binary_entropy(jnp.where(past, 0.25, phase_error))
     root = jnp.where(past, math.sqrt(2 / LN2) * series, jnp.sqrt(privacy))
     # Past ½ the second term rounds off the cusp that the root has where the leak can reach zero.

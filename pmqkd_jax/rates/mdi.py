@@ -37,8 +37,6 @@ def mdi_rate(channel: Channel, settings: Settings, arms: Arms) -> Rate:
     qber = ratio(misalignment * correct + (1 - misalignment) * wrong, coincidences)
 
     single_fraction = ratio(mu * mu / 4 * jnp.exp(-mu) * single_yield, coincidences)
-    margin = single_fraction * (1 - binary_entropy(single_error)) - channel.ec_efficiency * binary_entropy(
-        qber
-    )
+    margin = single_fraction * (1 - binary_entropy(single_error)) - channel.ec_efficiency * binary_entropy(qber)
     gain = coincidences * ((1 - dark) * unit) ** 2
     return Rate(margin, gain / 2, single_error, gain, qber)

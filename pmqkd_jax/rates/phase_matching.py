@@ -51,9 +51,7 @@ def _signal(channel: Channel, settings: Settings, arms: Arms) -> _Signal:
 
 def _rate(signal: _Signal, phase_error: Array, sifted: Array | float = 1.0) -> Rate:
     """R = p_s²·(2Q/D)·Σ_{j∈J} [1 − h(E_ph + ξ/Q) − f·h(E_j)], with p_s² as `sifted`."""
-    margin, cofactor = key_per_click(
-        computed_once(phase_error + signal.discreteness), computed_once(signal.leak)
-    )
+    margin, cofactor = key_per_click(computed_once(phase_error + signal.discreteness), computed_once(signal.leak))
     return Rate(
         margin=margin,
         scale=sifted * signal.kept_fraction * signal.gain * cofactor,
@@ -91,9 +89,7 @@ def finite_rate(channel: Channel, settings: Settings, arms: Arms, *, bound: str)
     probabilities = (settings.p_signal, settings.p_weak, settings.p_vacuum)
     sent = decoy.PerSetting(*(p * p * channel.rounds for p in probabilities))
     weak_gain = click_probability(channel.dark_count, -jnp.expm1(-arms.eta * settings.nu))
-    clicks = decoy.PerSetting(
-        sent.signal * signal.gain, sent.weak * weak_gain, sent.vacuum * 2 * channel.dark_count
-    )
+    clicks = decoy.PerSetting(sent.signal * signal.gain, sent.weak * weak_gain, sent.vacuum * 2 * channel.dark_count)
     data = decoy.DecoyData(
         sent, clicks, settings.mu, settings.nu, signal.kept_fraction, channel.confidence, settings.tilt
     )

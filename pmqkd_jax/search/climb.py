@@ -110,9 +110,7 @@ def advance(problem: Problem, task: Task, start: Start, climb: Climb, groups: Ar
     free = jnp.where(gradient > 0, point < start.high, point > start.low)
     optimiser = optax.chain(scale_by_bfgs(start.softness), clip_each_by_norm(radius))
     state = (climb.bfgs, optax.EmptyState())
-    updates, (bfgs, _) = optimiser.update(
-        gradient, state, step=step, fall=fall, free=free, uphill=higher & ~first
-    )
+    updates, (bfgs, _) = optimiser.update(gradient, state, step=step, fall=fall, free=free, uphill=higher & ~first)
     trial = optax.projections.projection_box(optax.apply_updates(point, updates), start.low, start.high)
     guessed_gain = dot(jnp.where(free, gradient, 0.0), start.softness * gradient / 2)
     return Climb(trial, point, margin, scale, gradient, bfgs, guessed_gain, radius, climb.evaluations + 1)

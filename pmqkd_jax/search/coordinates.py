@@ -95,9 +95,7 @@ def _vacuum_weight_at_equal_odds(task: Task, settings: Settings) -> Array:
     """−x_v if vacuum and signal were sent equally often. It scales as (p_signal/p_vacuum)²."""
     one = jnp.ones_like(settings.mu)
     kept_fraction = 2 * settings.groups / task.channel.phase_slices
-    return -joint_weights(
-        PerSetting(one, one, one), settings.mu, settings.nu, kept_fraction, settings.tilt
-    ).vacuum
+    return -joint_weights(PerSetting(one, one, one), settings.mu, settings.nu, kept_fraction, settings.tilt).vacuum
 
 
 def decode(problem: Problem, task: Task, point: Point, groups: Array) -> Settings:
@@ -115,9 +113,7 @@ def decode(problem: Problem, task: Task, point: Point, groups: Array) -> Setting
     if not problem.confined_probabilities:
         signal = 1 / (1 + weak + vacuum)
         return settings._replace(p_signal=signal, p_weak=weak * signal, p_vacuum=vacuum * signal)
-    rescale = jnp.where(
-        _signal_is_pinned(task), (1 - bounds_of(problem, task).low.p_signal) / (1 + vacuum), 1.0
-    )
+    rescale = jnp.where(_signal_is_pinned(task), (1 - bounds_of(problem, task).low.p_signal) / (1 + vacuum), 1.0)
     weak, vacuum = weak * rescale, vacuum * rescale
     settings = settings._replace(p_signal=1 - weak - vacuum, p_weak=weak, p_vacuum=vacuum)
     if problem.confined_tilt:
@@ -156,7 +152,5 @@ def regroup(problem: Problem, vector: Array, groups: Array, new_groups: Array) -
     """Where to begin for another number of groups. The best tilt falls as 1/|J|; the rest barely moves."""
     if not vacuum_follows_tilt(problem):
         return vector
-    is_tilt = np.array([name == "tilt" for name in coordinate_names(problem)]).reshape(
-        -1, *(1,) * groups.ndim
-    )
+    is_tilt = np.array([name == "tilt" for name in coordinate_names(problem)]).reshape(-1, *(1,) * groups.ndim)
     return vector + is_tilt * (2 * (groups - new_groups) / (groups + new_groups))

@@ -40,9 +40,7 @@ def search_all(problem: Problem, tasks: Task, count: Array, lanes: int) -> walki
         walks = optax.tree.where(vacant, walking.begin(start).abandoned(held == size), pool.walks)
         walks = walking.advance(problem, task, start, walks)
         finished = jnp.where(walks.done, held, size)
-        results = jax.tree.map(
-            lambda rows, new: rows.at[..., finished].set(new, mode="drop"), pool.results, walks.best
-        )
+        results = jax.tree.map(lambda rows, new: rows.at[..., finished].set(new, mode="drop"), pool.results, walks.best)
         return _Pool(walks, held, jnp.minimum(pool.taken + rank[-1], count), results)
 
     def blank(shape: jax.ShapeDtypeStruct, columns: int) -> Array:

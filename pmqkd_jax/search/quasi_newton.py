@@ -43,7 +43,7 @@ def scale_by_bfgs(diagonal: Array) -> optax.GradientTransformationExtraArgs:
 
     def init(params: Any) -> BFGSState:
         identity = np.eye(len(diagonal)).reshape(len(diagonal), len(diagonal), *(1,) * (diagonal.ndim - 1))
-        return BFGSState(identity * diagonal, jnp.zeros_like(diagonal[0]))
+        return BFGSState(diagonal * identity, jnp.zeros_like(diagonal[0]))
 
     def update(
         updates: Array,

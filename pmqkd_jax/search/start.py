@@ -65,9 +65,7 @@ def _spare_bits(channel: Channel, photons: Array | None) -> tuple[Array, Array]:
         error = error + (0.5 - error) * 2 * channel.dark_count / (2 * channel.dark_count + photons)
     entropy = entropy_and_slope(error)[0]
     slope = entropy_and_slope(jnp.minimum(error + 0.01, (error + 0.5) / 2))[1]
-    return jnp.maximum(
-        1 - channel.ec_efficiency * entropy, _LEAST_SPARE
-    ), channel.ec_efficiency * slope + 1e-12
+    return jnp.maximum(1 - channel.ec_efficiency * entropy, _LEAST_SPARE), channel.ec_efficiency * slope + 1e-12
 
 
 def _decoys(
@@ -152,9 +150,7 @@ def _phase_matching(problem: Problem, task: Task, bounds: Bounds) -> tuple[Point
     if problem.has("nu"):
         mu = jnp.maximum(mu, 2 * bounds.low.nu)
     mu = _clip(mu, bounds, "mu")
-    discreteness = jnp.minimum(
-        discrete_phase_term(mu, slices, channel.half_log_factorial) / (eta * mu + TINY), 1
-    )
+    discreteness = jnp.minimum(discrete_phase_term(mu, slices, channel.half_log_factorial) / (eta * mu + TINY), 1)
     noise = 2 * channel.dark_count / (2 * channel.dark_count + eta * mu)
 
     # The mean mismatch of n groups is (πn/D)²/12, and is worth paying until it takes a sixth of the spare bits.
@@ -186,7 +182,5 @@ def starting_point(problem: Problem, task: Task) -> Start:
         point, softness, groups = _phase_matching(problem, task, bounds)
     else:
         point, softness, groups = _single_intensity(task.channel, bounds)
-    vector, diagonal, low, high = (
-        as_vector(problem, part) for part in (point, softness, *box(problem, task))
-    )
+    vector, diagonal, low, high = (as_vector(problem, part) for part in (point, softness, *box(problem, task)))
     return Start(jnp.clip(vector, low, high), diagonal, low, high, groups)

@@ -65,9 +65,7 @@ def begin(start: Start) -> Walk:
 def _cannot_win(climb: climbing.Climb, best: Best) -> Array:
     hope = climb.margin + _CAUTION * climb.gain
     # The scale says nothing of where a climb that has no key yet will end.
-    needed = jnp.where(
-        best.height <= 0, best.height, jnp.where(climb.margin > 0, best.height / climb.scale, 0.0)
-    )
+    needed = jnp.where(best.height <= 0, best.height, jnp.where(climb.margin > 0, best.height / climb.scale, 0.0))
     return (hope < needed) & (climb.bfgs.gain >= 0)
 
 
@@ -80,9 +78,7 @@ def advance(problem: Problem, task: Task, start: Start, walk: Walk) -> Walk:
     ended = (ended | beaten) & ~walk.done
     wins = ended & (guessing | (climb.height > walk.best.height))
     found = Best(climb.point, walk.groups, climb.height, walk.best.failures)
-    best = optax.tree.where(wins, found, walk.best)._replace(
-        failures=found.failures + (ended & ~converged & ~beaten)
-    )
+    best = optax.tree.where(wins, found, walk.best)._replace(failures=found.failures + (ended & ~converged & ~beaten))
     if not problem.has("groups"):
         return Walk(climb, walk.groups, jnp.where(ended, _DONE, walk.stage), best)
 

@@ -32,7 +32,7 @@ def _sizes_of(name: str, value: Any) -> dict[str, int]:
         return {} if value.is_scalar else {name: value.count}
     if isinstance(value, range):
         return {name: max(0, -((value.start - value.stop) // value.step))}  # len() overflows past 2**63
-    if isinstance(value, Sized) and getattr(value, "ndim", 1):
+    if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
         return {name: len(value)}
     return {}
 
@@ -64,9 +64,7 @@ def _spanned(given: Mapping[str, Any], most_points: int, advice: str) -> dict[st
     count = math.prod(sizes.values())
     if count > most_points:
         axes = " × ".join(f"{_counted(size)} {dim}" for dim, size in sizes.items())
-        raise InputError(
-            f"the grid has {_counted(count)} points ({axes}), and the limit is {most_points:,}. {advice}"
-        )
+        raise InputError(f"the grid has {_counted(count)} points ({axes}), and the limit is {most_points:,}. {advice}")
     for dim, size in sizes.items():
         if size > MOST_AXIS_VALUES:
             raise InputError(f"{dim} has {size:,} values, and the limit for one axis is {MOST_AXIS_VALUES:,}")
@@ -85,21 +83,15 @@ def _coordinates(given: Mapping[str, Any]) -> dict[str, Variable]:
             continue
         for key in (key for key in (*value.dims, "name") if key in value.coords):
             values = value.coords[key].values
-            coordinate = Variable(
-                value.coords[key].dims, values.astype(str) if values.dtype == object else values
-            )
+            coordinate = Variable(value.coords[key].dims, values.astype(str) if values.dtype == object else values)
             if not np.array_equal(found.setdefault(key, coordinate).values, coordinate.values):
-                raise InputError(
-                    f"{name} and another input have different coordinates along {key!r}; align them"
-                )
+                raise InputError(f"{name} and another input have different coordinates along {key!r}; align them")
     return found
 
 
 def build_grid(given: Mapping[str, Any], most_points: int, advice: str) -> Grid:
     """The grid that `given` spans. One above `most_points` is refused, with `advice`, before it is built."""
-    given = {
-        name: parse_values(name, value) if isinstance(value, str) else value for name, value in given.items()
-    }
+    given = {name: parse_values(name, value) if isinstance(value, str) else value for name, value in given.items()}
     sizes = _spanned(given, most_points, advice)
     inputs = {name: _build(name, value) for name, value in given.items()}
     labels = _coordinates(given)
@@ -109,11 +101,7 @@ def build_grid(given: Mapping[str, Any], most_points: int, advice: str) -> Grid:
         if coordinate is not None and dim in LINK:
             inputs.setdefault(dim, Variable((dim,), as_numbers(dim, coordinate.values)))
         axis = inputs.get(dim)
-        if (
-            axis is None
-            or axis.dims != (dim,)
-            or not (coordinate is None or np.array_equal(axis[1], coordinate[1]))
-        ):
+        if axis is None or axis.dims != (dim,) or not (coordinate is None or np.array_equal(axis[1], coordinate[1])):
             raise InputError(
                 f"an input lies along the dimension {dim!r}, so {dim} itself must be given with that "
                 "dimension's values; or rename the dimension"

@@ -9,7 +9,7 @@ import numpy as np
 from pmqkd_jax.engine import batches
 from pmqkd_jax.engine.batches import Floats
 from pmqkd_jax.engine.devices import Hardware
-from pmqkd_jax.engine.kernels import EVALUATED
+from pmqkd_jax.engine.kernels import EVALUATED, Job
 from pmqkd_jax.parameters import ARMS, CONTINUOUS, SETTINGS
 from pmqkd_jax.rates.link import Link, Settings
 from pmqkd_jax.studies.confined import confined_problem, restricted_settings, search_confined
@@ -29,9 +29,7 @@ _KEPT_WITHOUT_KEY = ("key_rate", "status", "plob", "plob_fibre")
 
 def _evaluate(route: Route, settings: list[Floats], hardware: Hardware) -> dict[str, Any]:
     rows = batches.run("evaluate", route.problem, hardware, route.count, link_rows(route.points), settings)
-    applying = {
-        name: row for name, row in zip(Settings._fields, settings, strict=True) if name in route.settings
-    }
+    applying = {name: row for name, row in zip(Settings._fields, settings, strict=True) if name in route.settings}
     return dict(zip(EVALUATED, rows, strict=True)) | applying
 
 
@@ -65,9 +63,7 @@ def _optimize(route: Route, within: Within, hardware: Hardware, sensitivity: boo
     }
 
 
-def _gather(
-    parts: list[tuple[Route, dict[str, Any]]], names: list[str], points: Points, count: int
-) -> Points:
+def _gather(parts: list[tuple[Route, dict[str, Any]]], names: list[str], points: Points, count: int) -> Points:
     results = {name: np.empty(count, np.uint8 if name == "status" else np.float64) for name in names}
     for route, columns in parts:
         for name, values in results.items():
@@ -91,7 +87,7 @@ def optimize_points(
     for route in every_route:
         # The small kernel goes first, and compiles while the search is traced.
         batches.prepare("evaluate", route.problem, hardware)
-        job = "confined_search" if restricted_settings(route, within) else "search"
+        job: Job = "confined_search" if restricted_settings(route, within) else "search"
         batches.prepare(job, confined_problem(route, within), hardware)
     parts = [(route, _optimize(route, within, hardware, sensitivity)) for route in every_route]
     return _gather(parts, output_names(points, choices, sensitivity), points, count)
@@ -102,9 +98,7 @@ def evaluate_points(points: Points, count: int, choices: Choices, hardware: Hard
     parts = []
     for route in routes(points, count, choices):
         blank = has_no_settings(route.points)
-        given = {name: given_setting(route.points, name) for name in SETTINGS} | completed_probabilities(
-            route.points
-        )
+        given = {name: given_setting(route.points, name) for name in SETTINGS} | completed_probabilities(route.points)
         given["alice_share"] = np.where(np.isnan(given["alice_share"]) & ~blank, 0.5, given["alice_share"])
         columns = _evaluate(route, [given[name] for name in Settings._fields], hardware)
         columns["status"] = np.where(columns["key_rate"] > 0, OK, NO_KEY)

@@ -32,9 +32,7 @@ def restricted_settings(route: Route, within: Within) -> list[str]:
 def confined_problem(route: Route, within: Within) -> Problem:
     restricted = restricted_settings(route, within)
     confined = any(name in PROBABILITIES for name in restricted)
-    return replace(
-        route.problem, confined_probabilities=confined, confined_tilt=confined and "tilt" in restricted
-    )
+    return replace(route.problem, confined_probabilities=confined, confined_tilt=confined and "tilt" in restricted)
 
 
 def _limits(route: Route, within: Within) -> tuple[Floats, Floats]:
@@ -65,9 +63,7 @@ def search_confined(route: Route, within: Within, hardware: Hardware) -> Floats:
 
     def search(which: np.ndarray, low: Floats, high: Floats, signal: Floats) -> Floats:
         limits = _pin_signal(low, high, signal)
-        return batches.run(
-            "confined_search", problem, hardware, len(which), *map(list, (links[:, which], *limits))
-        )
+        return batches.run("confined_search", problem, hardware, len(which), *map(list, (links[:, which], *limits)))
 
     def overshoot(found: Floats, which: np.ndarray) -> Floats:
         """The end of p_signal's interval that the optimum has passed, or NaN."""

@@ -111,9 +111,7 @@ def check_consistency(
         (_groups, ("groups", "phase_slices")),
         (_probabilities, PROBABILITIES),
     ]
-    if ARMS[0] in grid.inputs and (
-        "distance_km" in grid.inputs or not PROTOCOLS[choices.protocol].unequal_arms
-    ):
+    if ARMS[0] in grid.inputs and ("distance_km" in grid.inputs or not PROTOCOLS[choices.protocol].unequal_arms):
         rules.append((_arms, ("distance_km", *ARMS)))
     if needs_settings:
         rules.append((_all_settings_given, ("rounds", *ARMS, *SETTINGS)))

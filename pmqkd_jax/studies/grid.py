@@ -54,9 +54,7 @@ class Grid:
 
         def cut(variables: dict[str, Variable]) -> dict[str, Variable]:
             return {
-                name: Variable(
-                    dims, values[tuple(slices.get(dim, slice(None)) for dim in dims)] if dims else values
-                )
+                name: Variable(dims, values[tuple(slices.get(dim, slice(None)) for dim in dims)] if dims else values)
                 for name, (dims, values) in variables.items()
             }
 

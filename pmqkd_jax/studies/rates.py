@@ -57,9 +57,7 @@ def optimize(
 
 
 @returns_dataset
-def evaluate(
-    *, points: Any = None, device: str = "auto", progress: bool = False, **parameters: Any
-) -> Result:
+def evaluate(*, points: Any = None, device: str = "auto", progress: bool = False, **parameters: Any) -> Result:
     """The key rate in bits per round at given settings, for every link of a grid.
 
     The arguments are those of `optimize`, but every setting that applies must be given, here or in `points`.

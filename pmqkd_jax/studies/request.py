@@ -41,16 +41,12 @@ class Request:
 
 def _checked_within(within: Any) -> Within:
     if not isinstance(within, Mapping):
-        raise InputError(
-            f"within must map settings to intervals, such as {{'nu': (0.01, 0.1)}}, got {within!r}"
-        )
+        raise InputError(f"within must map settings to intervals, such as {{'nu': (0.01, 0.1)}}, got {within!r}")
     checked = {}
     for name, interval in within.items():
         if name not in SETTINGS:
             raise unknown_name("setting in within", str(name), SETTINGS)
-        ends = as_numbers(
-            f"within {name}", parse_interval(name, interval) if isinstance(interval, str) else interval
-        )
+        ends = as_numbers(f"within {name}", parse_interval(name, interval) if isinstance(interval, str) else interval)
         if ends.shape != (2,) or not ends[0] <= ends[1]:
             raise InputError(f"within {name} = {interval!r} is not valid: give two numbers, the lower first")
         # An interval may touch an open end of the valid range, as in 0:0.1, but must reach inside it.
@@ -66,22 +62,16 @@ def _check_distances(given: Collection[str], unknown: str | None) -> None:
     arms = [name for name in ARMS if name in given]
     if unknown == "distance_km":
         if arms:
-            raise InputError(
-                f"{arms[0]} cannot be given: the distance is sought, with the station in the middle"
-            )
+            raise InputError(f"{arms[0]} cannot be given: the distance is sought, with the station in the middle")
     elif len(arms) == 1:
-        raise InputError(
-            f"{arms[0]} is given alone: give both {' and '.join(ARMS)}, or distance_km for equal arms"
-        )
+        raise InputError(f"{arms[0]} is given alone: give both {' and '.join(ARMS)}, or distance_km for equal arms")
     elif not arms and "distance_km" not in given:
         raise InputError(f"no distance is given: give distance_km, in km, or both {' and '.join(ARMS)}")
 
 
 def _in_order(grid: Grid) -> Grid:
     """Defaults filled in, and the inputs in the order of the parameter table."""
-    defaults = {
-        name: Variable((), np.array(float(q.default))) for name, q in LINK.items() if q.default is not None
-    }
+    defaults = {name: Variable((), np.array(float(q.default))) for name, q in LINK.items() if q.default is not None}
     inputs = defaults | grid.inputs
     return replace(grid, inputs={name: inputs[name] for name in QUANTITIES if name in inputs})
 
@@ -91,9 +81,7 @@ def _check_protocol(grid: Grid, choices: Choices, within: Within, unknown: str |
     finite = unknown == "rounds" or bool(np.isfinite(rounds).any())
     if finite and not protocol.decoy_analysis:
         value = "cannot be sought" if unknown == "rounds" else f"= {shown(rounds.min())} is not valid"
-        raise InputError(
-            f"rounds {value}: {choices.protocol} is an asymptotic baseline, so rounds must be inf"
-        )
+        raise InputError(f"rounds {value}: {choices.protocol} is an asymptotic baseline, so rounds must be inf")
     applicable = applicable_settings(choices, finite)
     for name in (name for name in SETTINGS if name not in applicable):
         if name in within or (name in grid.inputs and not np.isnan(grid.inputs[name].values).all()):
@@ -138,17 +126,13 @@ def make_request(
 
     grid = build_grid(given | ({} if target is None else {"target": target}), most_points, advice)
     if unknown in grid.inputs:
-        raise InputError(
-            f"an input lies along the dimension {unknown!r}, which is what {study} finds; rename it"
-        )
+        raise InputError(f"an input lies along the dimension {unknown!r}, which is what {study} finds; rename it")
     if names is not None:
         grid = replace(grid, labels=grid.labels | {"name": names})
     for name, variable in grid.inputs.items():
         # A result's own settings are missing where they do not apply, and may be passed back as they are.
         optional = name in SETTINGS and (study == "evaluate" or variable.dims not in ((), (name,)))
-        check_range(
-            name, variable.values, may_be_missing=optional or (name == "clock_hz" and rows is not None)
-        )
+        check_range(name, variable.values, may_be_missing=optional or (name == "clock_hz" and rows is not None))
     _check_distances(grid.inputs, unknown)
     grid = _in_order(grid)
     _check_protocol(grid, choices, limits, unknown)

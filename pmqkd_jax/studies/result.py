@@ -61,9 +61,7 @@ def result_of(request: Request, results: Points) -> Result:
     }
     attrs = {"study": request.study, "pmqkd_jax_version": __version__}
     if request.within:
-        attrs["within"] = json.dumps(
-            {name: f"{low!r}:{high!r}" for name, (low, high) in request.within.items()}
-        )
+        attrs["within"] = json.dumps({name: f"{low!r}:{high!r}" for name, (low, high) in request.within.items()})
     return Result(grid.sizes, coords, data_vars, attrs)
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from pmqkd_jax.studies.grid import Points, subset
 from pmqkd_jax.studies.settings import Choices, applicable_settings, arms_of, given_setting
 
 
-class Route(NamedTuple):
+@dataclass(frozen=True)
+class Route:
     problem: Problem
     settings: tuple[str, ...]  # those that apply
     which: Any  # where its links are among all the points

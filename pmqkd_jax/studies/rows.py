@@ -54,9 +54,7 @@ def _filled(name: str, cells: Any, given: dict[str, Any], table: Table) -> Any:
     if name in given:
         _warn_unused(name)
     if empty.any() and name in LINK and name != "clock_hz":
-        raise InputError(
-            f"{table.where(int(np.argmax(empty)), name)}: the cell is empty; fill it, or give {name}"
-        )
+        raise InputError(f"{table.where(int(np.argmax(empty)), name)}: the cell is empty; fill it, or give {name}")
     return cells
 
 

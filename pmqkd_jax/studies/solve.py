@@ -49,9 +49,7 @@ def _crossing(probe: Probe, against_plob: bool) -> tuple[Any, Any]:
     count = len(probe.everyone)
     inside, outside = np.full(count, best), probe.horizon() if worst is None else np.full(count, worst)
     possible, always = (probe.passes(test, end, probe.everyone) for end in (inside, outside))
-    return crossings.bisect(
-        probe, test, np.where(possible & ~always, inside, np.nan), outside, _PRECISION
-    ), always
+    return crossings.bisect(probe, test, np.where(possible & ~always, inside, np.nan), outside, _PRECISION), always
 
 
 @returns_dataset

@@ -123,15 +123,11 @@ def joined(scheduler: Any, device: str) -> Iterator[Cluster]:
         yield Cluster(scheduler, device)
         return
     if not isinstance(scheduler, str) or not scheduler.strip():
-        raise InputError(
-            f"scheduler must be an address, such as tcp://host:8786, or a Client, got {scheduler!r}"
-        )
+        raise InputError(f"scheduler must be an address, such as tcp://host:8786, or a Client, got {scheduler!r}")
     try:
         client = Client(scheduler, set_as_default=False)
     except ValueError as error:
-        raise InputError(
-            f"scheduler = {scheduler} is not an address such as tcp://host:8786: {error}"
-        ) from None
+        raise InputError(f"scheduler = {scheduler} is not an address such as tcp://host:8786: {error}") from None
     except (OSError, RuntimeError) as error:
         raise SweepError(
             f"cannot reach the scheduler at {scheduler} ({error}). Check the address, and that it is running"

@@ -36,8 +36,7 @@ def _start_worker(address: str, threads: int, scratch: Path) -> subprocess.Popen
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
-            env=os.environ
-            | {"PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)},
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)},
             start_new_session=True,  # Ctrl-C is for the run, which then stops its workers
         )
 
@@ -68,9 +67,7 @@ def started(workers: int, device: str) -> Iterator[Cluster]:
             if all(process.poll() is not None for process in processes):
                 last = (scratch / "log").read_text(errors="replace").strip().rpartition("\n")[2]
                 words = f"; their last words: {last}" if last else ""
-                raise SweepError(
-                    f"all local workers have died (exit status {processes[0].returncode}){words}"
-                )
+                raise SweepError(f"all local workers have died (exit status {processes[0].returncode}){words}")
 
         yield Cluster(client, device, without_workers=check_alive)
 

@@ -108,9 +108,7 @@ def _whole_number(name: str, value: Any, most: int) -> int | None:
     return int(value)
 
 
-def _executor(
-    scheduler: Any, workers: int | None, device: str
-) -> AbstractContextManager[InProcess | Cluster]:
+def _executor(scheduler: Any, workers: int | None, device: str) -> AbstractContextManager[InProcess | Cluster]:
     if scheduler is None and workers is None:
         return nullcontext(InProcess(choose_hardware(device)))
     try:
@@ -148,9 +146,7 @@ def _saying_how_to_go_on(store: Path) -> Iterator[None]:
         raise
 
 
-def _fill(
-    store: Path, plan: Plan, executor: Callable[[], InProcess | Cluster], progress: bool
-) -> Counter[str]:
+def _fill(store: Path, plan: Plan, executor: Callable[[], InProcess | Cluster], progress: bool) -> Counter[str]:
     """Do the unfinished chunks, and return the tally of the whole store."""
     request, grid = plan.request, plan.request.grid
     total = count_chunks(grid, plan.lengths)

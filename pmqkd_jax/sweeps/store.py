@@ -52,13 +52,9 @@ def encode(name: str, values: NDArray[Any], chunk_shape: tuple[int, ...]) -> byt
     from numcodecs import VLenUTF8, Zstd  # type: ignore[import-untyped]
 
     if values.shape != chunk_shape:  # Zarr stores a chunk at the edge at full size, and ignores the excess
-        values = np.pad(
-            values, [(0, full - size) for full, size in zip(chunk_shape, values.shape, strict=True)]
-        )
+        values = np.pad(values, [(0, full - size) for full, size in zip(chunk_shape, values.shape, strict=True)])
     flat = values.ravel()
-    data = (
-        VLenUTF8().encode(np.array(STATUSES, object)[flat]) if name == "status" else np.asarray(flat, "<f8")
-    )
+    data = VLenUTF8().encode(np.array(STATUSES, object)[flat]) if name == "status" else np.asarray(flat, "<f8")
     return bytes(Zstd(**_ZSTD).encode(data))
 
 
@@ -131,9 +127,7 @@ def stored_plan(store: Path, request: Request, variables: tuple[str, ...]) -> Pl
     # Another version may find other digits, and a store must not mix the two.
     for key, current in (("pmqkd_jax_version", __version__), ("format_version", FORMAT_VERSION)):
         if attrs.get(key) != current:
-            raise _refusal(
-                store, f"was begun by another version: its {key} is {attrs.get(key)}, not {current}"
-            )
+            raise _refusal(store, f"was begun by another version: its {key} is {attrs.get(key)}, not {current}")
     try:
         stored = json.loads(attrs["sweep"])
         found = list(differences(stored, configuration_of(request, variables)))

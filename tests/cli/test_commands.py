@@ -75,9 +75,7 @@ def test_flags_override_a_configuration_file(command):
         distance_km=[100, 200, 300], rounds=[1e12, np.inf], misalignment=0.01, within={"mu": (0.01, 0.05)}
     )
     assert status == 0 and "sensitivity_rounds" in output
-    np.testing.assert_allclose(
-        table(output)["key_rate"], expected["key_rate"].values.ravel(), rtol=1e-14, atol=0
-    )
+    np.testing.assert_allclose(table(output)["key_rate"], expected["key_rate"].values.ravel(), rtol=1e-14, atol=0)
     assert (table(command("optimize --config study.toml --mu 0.09")[1])["mu"] == 0.09).all()
 
 
@@ -110,9 +108,7 @@ def test_bad_input_exits_with_2_and_leaves_an_earlier_file(command, line, words)
 
 def test_no_key_exits_with_0_and_a_missed_optimum_with_1_after_writing(command):
     assert command("optimize --distance-km 900 -o none.csv")[0] == 0
-    status, _, errors = command(
-        "optimize --distance-a-km 900 --distance-b-km 0,900 --dark-count 0 -o some.csv"
-    )
+    status, _, errors = command("optimize --distance-a-km 900 --distance-b-km 0,900 --dark-count 0 -o some.csv")
     assert status == 1 and "did not converge at 1 point" in errors
     assert list(pm.load("some.csv")["status"].values) == ["not_converged", "ok"]
 

@@ -44,8 +44,7 @@ def every_kernel():
     for model, formula in MODELS.items():
         for equal_arms in (True, False) if "alice_share" in formula.settings else (True,):
             yield from (
-                (job, Problem(model, equal_arms))
-                for job in ("search", "confined_search", "evaluate", "sensitivity")
+                (job, Problem(model, equal_arms)) for job in ("search", "confined_search", "evaluate", "sensitivity")
             )
             if "nu" in formula.settings:
                 yield "confined_search", Problem(model, equal_arms, confined_probabilities=True)
@@ -59,9 +58,7 @@ def every_kernel():
 @pytest.mark.parametrize(("job", "problem"), list(every_kernel()), ids=str)
 def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(job, problem):
     function, shapes = jitted(Kernel(job, problem, batch=2**18, lanes=2**15), tuple(jax.devices("cpu")[:1]))
-    exported = export.export(function, platforms=["cuda"])(
-        *(jax.ShapeDtypeStruct(s.shape, s.dtype) for s in shapes)
-    )
+    exported = export.export(function, platforms=["cuda"])(*(jax.ShapeDtypeStruct(s.shape, s.dtype) for s in shapes))
     assert exported.platforms == ("cuda",)
     assert exported.out_avals[0].dtype == np.float64
     assert "custom_call" not in exported.mlir_module() and "f32" not in exported.mlir_module()

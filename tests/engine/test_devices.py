@@ -52,10 +52,7 @@ def test_float64_is_on_whichever_of_jax_and_the_package_is_imported_first():
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
     for imports in ("jax, pmqkd_jax", "pmqkd_jax, jax"):
         program = f"import {imports}; print(jax.numpy.ones(1).dtype)"
-        assert (
-            subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
-            == "float64\n"
-        )
+        assert subprocess.check_output([sys.executable, "-c", program], env=environment, text=True) == "float64\n"
 
 
 @pytest.mark.gpu
@@ -67,6 +64,4 @@ def test_the_gpu_agrees_with_the_cpu(model):
     gpu, cpu = (pm.optimize(points=links, device=device, **CHOICES[model]) for device in ("gpu", "cpu"))
     np.testing.assert_array_equal(gpu["status"], cpu["status"])
     np.testing.assert_allclose(gpu["key_rate"], cpu["key_rate"], rtol=1e-8, atol=0)
-    np.testing.assert_allclose(
-        pm.evaluate(points=gpu, device="cpu")["key_rate"], gpu["key_rate"], rtol=1e-9, atol=0
-    )
+    np.testing.assert_allclose(pm.evaluate(points=gpu, device="cpu")["key_rate"], gpu["key_rate"], rtol=1e-9, atol=0)

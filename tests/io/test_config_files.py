@@ -3,9 +3,7 @@ import pytest
 from pmqkd_jax.checks import InputError
 from pmqkd_jax.io.config import MOST_BYTES, read_config
 
-STUDY = (
-    'Distance-KM =\xa0"0:500:1"\nrounds = [1e12, inf]\noutput = "Genève.csv"\n[Within]\nP-Weak = [0.1, 0.2]\n'
-)
+STUDY = 'Distance-KM =\xa0"0:500:1"\nrounds = [1e12, inf]\noutput = "Genève.csv"\n[Within]\nP-Weak = [0.1, 0.2]\n'
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -23,9 +23,7 @@ def assert_expected(table):
 
 
 def test_empty_cells_stay_empty_and_choices_take_any_case(tmp_path):
-    (tmp_path / "links.txt").write_text(
-        "name,distance_km,misalignment,bound\na,1.234,3%,JOINT\n,200,,joint\n"
-    )
+    (tmp_path / "links.txt").write_text("name,distance_km,misalignment,bound\na,1.234,3%,JOINT\n,200,,joint\n")
     assert_expected(read_points(tmp_path / "links.txt"))
 
 

@@ -277,9 +277,7 @@ def huge(path):
         for name, values in axes.items():
             group.create_array(name, data=values, dimension_names=[name])
         for name, dtype, fill in (("key_rate", float, np.nan), ("status", str, "pending")):
-            group.create_array(
-                name, shape=shape, chunks=chunks, dtype=dtype, fill_value=fill, dimension_names=axes
-            )
+            group.create_array(name, shape=shape, chunks=chunks, dtype=dtype, fill_value=fill, dimension_names=axes)
         return
     import h5netcdf
 
@@ -396,7 +394,5 @@ def test_checking_paths_and_reading_points_import_nothing_heavy(tmp_path):
         "print({'jax', 'xarray', 'pandas', 'zarr', 'scipy', 'h5py', 'openpyxl'} & set(sys.modules))"
     )
     environment = os.environ | {"PYTHONPATH": str(Path(results.__file__).parents[2])}
-    printed = subprocess.check_output(
-        [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
-    )
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
     assert printed == "set()\n"

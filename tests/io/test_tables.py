@@ -60,8 +60,7 @@ SAME_TABLE = {
     "empty rows and columns": ",,\n" + "".join(f",{line},,\n, ,,,\n\n" for line in CLEAN.splitlines()),
     "padded": CLEAN.replace(",", " , "),
     "fenced": f"```csv\n{CLEAN}```\n",
-    "spelt out": 'Name,"Distance\n(km)",MIS-ALIGNMENT [%], Rounds \n'
-    'Zürich,12.345,3.5,1E+12\nLong,"1,200",6%,Inf',
+    "spelt out": 'Name,"Distance\n(km)",MIS-ALIGNMENT [%], Rounds \nZürich,12.345,3.5,1E+12\nLong,"1,200",6%,Inf',
     "other units": "name,Distance (m),Misalignment %,rounds\nZürich,12345,3.5,10^12\nLong,1 200 000,6,∞\n",
     "cell units": "name,DistanceKm,misalignment,rounds\nZürich,12345 m,3.5 %,1×10¹²\nLong,1'200 km,.06,inf",
 }

@@ -91,9 +91,7 @@ def test_a_missing_column_is_named(analyze):
         analyze("".join(line.rpartition(",")[0] + "\n" for line in CLEAN.splitlines()))
 
 
-@pytest.mark.parametrize(
-    ("cell", "message"), [(0.5, "whole number"), ("53", "not a number"), (-1, "negative")]
-)
+@pytest.mark.parametrize(("cell", "message"), [(0.5, "whole number"), ("53", "not a number"), (-1, "negative")])
 def test_a_data_frame_is_checked_like_a_file(cell, message):
     counts = pd.DataFrame([["vacuum", "all", 100, cell, None]], columns=HEADER.strip().split(","))
     with pytest.raises(ValueError, match=f"row 0: clicks.*{message}"):

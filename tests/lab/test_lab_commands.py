@@ -88,6 +88,4 @@ def test_bad_input_exits_with_2_and_leaves_an_earlier_file(pmqkd, line, message)
 def test_bad_input_is_refused_without_importing_jax():
     lines = [shlex.split(f"{ANALYZE} --rounds 1e9"), shlex.split(f"simulate {LINK} --seed -1")]
     script = f"import sys, pmqkd_jax.cli.main as m; print(*map(m.run, {lines}), 'jax' in sys.modules)"
-    assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "2 2 False\n"
-    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "2 2 False\n"

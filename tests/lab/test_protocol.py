@@ -53,9 +53,7 @@ def play(run, rounds, seed):
 
     def detector(sign):
         light = (abs(field_a + sign * overlap * field_b) ** 2 + (1 - overlap**2) * abs(field_b) ** 2) / 2
-        return (rng.poisson(light * run["detector_efficiency"]) > 0) | (
-            rng.random(rounds) < run["dark_count"]
-        )
+        return (rng.poisson(light * run["detector_efficiency"]) > 0) | (rng.random(rounds) < run["dark_count"])
 
     left, right = detector(+1), detector(-1)
     shift = np.rint(drift * slices / (2 * np.pi)).astype(int) if run["post_compensate"] else 0

@@ -11,15 +11,11 @@ from pmqkd_jax.lab.sampling import binomial, multinomial
 DRAWS = 3000
 
 
-@pytest.mark.parametrize(
-    ("trials", "chance"), [(10**16, 0.5), (10**16 - 1, 0.95), (10**16, 1e-9), (2**31, 0.1)]
-)
+@pytest.mark.parametrize(("trials", "chance"), [(10**16, 0.5), (10**16 - 1, 0.95), (10**16, 1e-9), (2**31, 0.1)])
 def test_large_counts_are_normal_and_exact_to_the_last_digit(trials, chance):
     rng = np.random.default_rng(1)
     draws = [binomial(rng, trials, chance) for _ in range(DRAWS)]
-    scores = [
-        float(draw - trials * Fraction(chance)) / (trials * chance * (1 - chance)) ** 0.5 for draw in draws
-    ]
+    scores = [float(draw - trials * Fraction(chance)) / (trials * chance * (1 - chance)) ** 0.5 for draw in draws]
     assert stats.kstest(scores, "norm").pvalue > 1e-3
     # A float64 above 2^53 is always even.
     assert stats.binomtest(sum(draw % 2 for draw in draws), DRAWS).pvalue > 1e-3

@@ -34,9 +34,7 @@ def test_the_closed_loop_gives_a_little_more_than_the_predicted_key(bound):
     error = float(best["qber"]) + mismatch
     saved = 2 * 1.1 * (h(error) - h(error - 2 * mismatch * 0.03))
     excess = float(saved * best["p_signal"] ** 2 * best["gain"] / 8 / best["key_rate"])
-    print(
-        f"\n{bound}: excess {ratios.mean() - 1:.4f}, expected {excess:.4f}, spread {ratios.std(ddof=1):.4f}"
-    )
+    print(f"\n{bound}: excess {ratios.mean() - 1:.4f}, expected {excess:.4f}, spread {ratios.std(ddof=1):.4f}")
     assert abs(ratios.mean() - 1 - excess) < 3 * ratios.std() / np.sqrt(len(ratios))
     assert ratios.std() == pytest.approx(0.07, rel=0.15, abs=0)
 
@@ -71,17 +69,13 @@ def test_a_drift_moves_the_best_group_and_post_compensation_moves_it_back():
     assert drifted.attrs["analyze"]["groups"] == pm.analyze(drifted, mu=0.08, nu=0.0275).groups == [1, 2, 3]
     assert mended.attrs["analyze"]["groups"] == [0, 1, 7]
     assert pm.analyze(drifted, mu=0.08, nu=0.0275, groups=[0, 1, 7]).key_bits == 0
-    assert as_declared(mended).key_bits == pytest.approx(
-        as_declared(run(rounds=1e14)).key_bits, rel=0.03, abs=0
-    )
+    assert as_declared(mended).key_bits == pytest.approx(as_declared(run(rounds=1e14)).key_bits, rel=0.03, abs=0)
 
 
 def test_a_drift_through_every_phase_leaves_key_only_with_post_compensation():
     turning = np.arange(0, 360, 0.5)
     assert as_declared(run(drift_deg=turning)).key_bits == 0
-    assert (
-        0 < as_declared(run(drift_deg=turning, post_compensate=True)).key_bits < as_declared(run()).key_bits
-    )
+    assert 0 < as_declared(run(drift_deg=turning, post_compensate=True)).key_bits < as_declared(run()).key_bits
 
 
 def test_the_declared_tilt_is_admissible_for_the_rounds_drawn():

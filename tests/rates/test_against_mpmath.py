@@ -20,9 +20,7 @@ def links_with_settings(model, count, seed):
 
     table = links.assign(mu=(0.4 if model in ("bb84", "mdi") else 0.08) * scatter(1.2))
     if model not in ("bb84", "mdi"):
-        ratio = 10 ** (
-            (links["distance_a_km"] - links["distance_b_km"]) * links["attenuation_db_per_km"] / 10
-        )
+        ratio = 10 ** ((links["distance_a_km"] - links["distance_b_km"]) * links["attenuation_db_per_km"] / 10)
         odds = ratio * np.where(ratio == 1, 1, scatter(0.3))
         most = np.maximum(links["phase_slices"] // 4, 2)
         table = table.assign(alice_share=odds / (1 + odds), groups=random.integers(1, most + 1))
@@ -45,16 +43,11 @@ def test_rates_and_diagnostics_agree_to_1e_9(model):
             del expected["key_rate"]
         with_key += expected.get("key_rate", 0) > 0
         for name, value in expected.items():
-            # An error rate that should be exactly 0 comes out as the 1e-290 that guards against 0/0.
             actual = result[name].values[index]
-            actual = 0.0 if name in ("qber", "phase_error") and actual < 1e-250 else actual
-            np.testing.assert_allclose(
-                actual,
-                float(value) if abs(value) > 1e-50 or name == "discreteness" else 0,
-                rtol=1e-9,
-                atol=0,
-                err_msg=f"{name} {row}",
-            )
+            if name in ("qber", "phase_error") and abs(value) < 1e-50:  # no noise at all, so zero but for the guard
+                assert actual < 1e-250
+            else:
+                np.testing.assert_allclose(actual, float(value), rtol=1e-9, atol=0, err_msg=f"{name} {row}")
     assert 40 < with_key < 150
 
 
@@ -64,9 +57,7 @@ def test_the_pure_layer_gives_the_same_rates(model):
     link = pm.pure.Link(**{name: table[name].to_numpy() for name in pm.pure.Link._fields})
     settings = pm.pure.Settings(**{name: table[name].to_numpy() for name in SETTINGS if name in table})
     expected = pm.evaluate(points=table, **CHOICES[model])["key_rate"]
-    np.testing.assert_allclose(
-        pm.pure.key_rate(link, settings, **CHOICES[model]), expected, rtol=1e-10, atol=0
-    )
+    np.testing.assert_allclose(pm.pure.key_rate(link, settings, **CHOICES[model]), expected, rtol=1e-10, atol=0)
 
 
 @pytest.mark.parametrize("bound", FINITE)

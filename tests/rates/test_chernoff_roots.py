@@ -9,9 +9,7 @@ from tests.support.mp_model import chernoff_root, mp
 
 COUNTS = np.concatenate([[0.0, 1e-12], np.geomspace(1e-6, 1e18, 241)])
 CONFIDENCES = (np.log(2), np.log(4 / 1.7e-10), np.log(4e100))
-SIDES = pytest.mark.parametrize(
-    ("root", "upper"), [(pure.expected_upper, True), (pure.expected_lower, False)]
-)
+SIDES = pytest.mark.parametrize(("root", "upper"), [(pure.expected_upper, True), (pure.expected_lower, False)])
 
 
 @SIDES
@@ -19,9 +17,7 @@ SIDES = pytest.mark.parametrize(
 def test_roots_match_lambert_w(root, upper, b):
     expected = np.array([float(chernoff_root(x, b, upper)) for x in COUNTS])
     representable = (expected > 1e-300) | (expected == 0)
-    np.testing.assert_allclose(
-        np.asarray(root(COUNTS, b))[representable], expected[representable], rtol=1e-12, atol=0
-    )
+    np.testing.assert_allclose(np.asarray(root(COUNTS, b))[representable], expected[representable], rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize("b", CONFIDENCES)

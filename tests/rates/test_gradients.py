@@ -33,9 +33,7 @@ def test_gradients_agree_with_finite_differences(model):
     for name in row.keys() - {"phase_slices", "groups"} - ({"rounds"} if model not in FINITE else set()):
         low, high = row[name] * (1 - 1e-6), row[name] * (1 + 1e-6)
         below, above = (mp_model.rate(row | {name: value}, model)["key_rate"] for value in (low, high))
-        np.testing.assert_allclose(
-            slopes[name], float((above - below) / (high - low)), rtol=1e-7, atol=0, err_msg=name
-        )
+        np.testing.assert_allclose(slopes[name], float((above - below) / (high - low)), rtol=1e-7, atol=0, err_msg=name)
 
 
 @pytest.mark.parametrize("model", CHOICES)
@@ -60,9 +58,7 @@ def test_gradients_agree_with_finite_differences(model):
 )
 def test_gradients_are_finite_at_the_edges(model, edge):
     for settings in (SETTINGS, SETTINGS._replace(groups=1.0, alice_share=0.5)):
-        assert np.isfinite(
-            jax.tree.leaves(gradient_of(model)(link_for(model)._replace(**edge), settings))
-        ).all()
+        assert np.isfinite(jax.tree.leaves(gradient_of(model)(link_for(model)._replace(**edge), settings))).all()
 
 
 def test_settings_that_do_not_apply_may_be_missing_and_impossible_ones_earn_no_number():

@@ -147,9 +147,7 @@ def test_failures_stay_under_epsilon_unless_the_bound_is_made_too_tight(bound, a
     too_tight = confidence / 9 if bound == "joint" else (confidence + math.log(4)) / 36 - math.log(4)
     failed = failures(bound, *ADVERSARIES[adversary], confidence)
     failed_if_tight = failures(bound, *ADVERSARIES[adversary], too_tight)
-    print(
-        f"\n{bound}, {adversary}, {epsilon}: {failed / TRIALS:.5f}, too tight {failed_if_tight / TRIALS:.3f}"
-    )
+    print(f"\n{bound}, {adversary}, {epsilon}: {failed / TRIALS:.5f}, too tight {failed_if_tight / TRIALS:.3f}")
     assert holds(failed, epsilon)
     assert failed_if_tight > epsilon * TRIALS
 

@@ -66,9 +66,7 @@ def test_confined_optimum_is_inside_its_limits_and_beats_a_random_search(model, 
 
 
 def test_pinning_every_setting_gives_what_evaluate_gives():
-    given = dict(
-        distance_km=300, rounds=1e12, mu=0.08, nu=0.03, p_signal=0.8, p_weak=0.15, p_vacuum=0.05, groups=3
-    )
+    given = dict(distance_km=300, rounds=1e12, mu=0.08, nu=0.03, p_signal=0.8, p_weak=0.15, p_vacuum=0.05, groups=3)
     found = pm.optimize(**given)
     assert found["key_rate"].item() == pm.evaluate(**given)["key_rate"].item() > 0
     assert {name: found[name].item() for name in given} == given

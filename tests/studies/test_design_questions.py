@@ -15,9 +15,7 @@ def optimum_at(links, distances):
 
 @pytest.mark.parametrize("model", ["even", "chernoff"])
 def test_limits_are_right_to_50_m_and_no_interval_is_overlooked(model):
-    links = (
-        lab_links(model, 60, seed=5).drop(columns=["distance_a_km", "distance_b_km"]).query("dark_count > 0")
-    )
+    links = lab_links(model, 60, seed=5).drop(columns=["distance_a_km", "distance_b_km"]).query("dark_count > 0")
     links = links.assign(misalignment=links["misalignment"] * 3)
     found = pm.limits(points=links)
     reach = found["reach_km"].values
@@ -30,9 +28,7 @@ def test_limits_are_right_to_50_m_and_no_interval_is_overlooked(model):
     assert found["plob_from_km"].notnull().values[passes].all()
     listed = found["plob_from_km"].notnull().values
     for name, outwards in (("plob_from_km", -0.05), ("plob_to_km", 0.05)):
-        inside, outside = (
-            optimum_at(links[listed], found[name].values[listed] + step) for step in (0, outwards)
-        )
+        inside, outside = (optimum_at(links[listed], found[name].values[listed] + step) for step in (0, outwards))
         assert (inside["key_rate"] >= inside["plob"]).all()
         assert (outside["key_rate"] < outside["plob"]).all()
 
@@ -80,9 +76,7 @@ def test_solve_finds_the_value_to_1e_4_with_its_settings(parameter, target):
     np.testing.assert_allclose(found["key_rate"], found["target"], rtol=1e-6, atol=0)
     np.testing.assert_array_equal(pm.evaluate(points=found)["key_rate"], found["key_rate"].values.ravel())
 
-    beyond = pm.optimize(
-        **link, **{parameter: found[parameter].values.ravel() * (1 + 1e-4 * WORSE[parameter])}
-    )
+    beyond = pm.optimize(**link, **{parameter: found[parameter].values.ravel() * (1 + 1e-4 * WORSE[parameter])})
     if (parameter, target) == ("distance_km", "plob"):  # the first crossing, where the rate rises above PLOB
         assert beyond["key_rate"] > beyond["plob"] and abs(found[parameter] - 258.1) < 0.2
     else:

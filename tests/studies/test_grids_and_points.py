@@ -32,9 +32,7 @@ def test_values_are_exactly_what_was_typed(text, expected):
 
 
 def test_sequences_span_a_grid_that_mixes_finite_and_infinite_rounds():
-    found = pm.optimize(
-        distance_km=range(0, 600, 100), rounds=[1e12, np.inf], phase_slices=(32, 16), clock_hz=1e9
-    )
+    found = pm.optimize(distance_km=range(0, 600, 100), rounds=[1e12, np.inf], phase_slices=(32, 16), clock_hz=1e9)
     assert dict(found["key_rate"].sizes) == {"distance_km": 6, "rounds": 2, "phase_slices": 2}
     for rounds in (1e12, np.inf):
         point = found.sel(distance_km=300, rounds=rounds, phase_slices=32)
@@ -45,9 +43,7 @@ def test_sequences_span_a_grid_that_mixes_finite_and_infinite_rounds():
 
 
 def test_the_pure_layer_has_the_same_defaults():
-    assert pm.pure.Link._field_defaults == {
-        name: q.default for name, q in LINK.items() if q.default is not None
-    }
+    assert pm.pure.Link._field_defaults == {name: q.default for name, q in LINK.items() if q.default is not None}
 
 
 def test_data_arrays_are_paired_along_shared_dimensions():
@@ -94,9 +90,7 @@ def test_points_keep_their_order_and_names_and_arguments_fill_the_gaps():
 def test_a_result_used_as_points_keeps_its_choices_and_is_optimised_anew():
     poor = pm.evaluate(distance_km=[50, 100], mu=0.01, protocol="bb84")
     found = pm.optimize(points=poor)
-    np.testing.assert_array_equal(
-        found["key_rate"], pm.optimize(distance_km=[50, 100], protocol="bb84")["key_rate"]
-    )
+    np.testing.assert_array_equal(found["key_rate"], pm.optimize(distance_km=[50, 100], protocol="bb84")["key_rate"])
     with pytest.warns(pm.ModelWarning, match="own misalignment column"):
         pm.optimize(points=poor, misalignment=0.01)
 

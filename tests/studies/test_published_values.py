@@ -28,9 +28,7 @@ def test_crossings_and_reaches_to_200_m(rounds, misalignment, bound, crossing, r
 
 
 def test_rates_and_settings_at_300_and_400_km():
-    chernoff, joint = (
-        pm.optimize(distance_km=[300, 400], rounds=1e12, bound=bound) for bound in ("chernoff", "joint")
-    )
+    chernoff, joint = (pm.optimize(distance_km=[300, 400], rounds=1e12, bound=bound) for bound in ("chernoff", "joint"))
     np.testing.assert_allclose(chernoff["key_rate"], [5.486251e-7, 5.763464e-9], rtol=1e-6, atol=0)
     np.testing.assert_allclose(joint["key_rate"], [6.876317e-7, 1.472509e-8], rtol=1e-6, atol=0)
     settings = [chernoff[name][0] for name in ("mu", "nu", "p_signal", "p_weak", "p_vacuum", "groups")]
@@ -46,9 +44,7 @@ def test_arms_of_100_and_200_km():
 
 def test_the_curve_of_the_qcrypt_2023_tutorial_to_3_percent():
     found = pm.optimize(distance_km="350:450:25", dark_count=1.2e-8, ec_efficiency=1.15, misalignment=0.04)
-    np.testing.assert_allclose(
-        found["key_rate"], [3.93e-7, 1.97e-7, 9.22e-8, 3.38e-8, 8.97e-9], rtol=0.03, atol=0
-    )
+    np.testing.assert_allclose(found["key_rate"], [3.93e-7, 1.97e-7, 9.22e-8, 3.38e-8, 8.97e-9], rtol=0.03, atol=0)
 
 
 def test_bb84_of_ma_qi_zhao_and_lo():

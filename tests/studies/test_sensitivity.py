@@ -40,18 +40,13 @@ def test_sensitivities_match_reoptimised_differences(link, others):
 
 def test_sensitivities_are_zero_where_nothing_depends_on_a_parameter_and_missing_without_key():
     found = pm.optimize(distance_km=[0, 900], dark_count=[0, 1e-8], sensitivity=True).sel
-    assert all(
-        found(distance_km=0, dark_count=0)[f"sensitivity_{x}"] == 0
-        for x in ("dark_count", "rounds", "epsilon")
-    )
+    assert all(found(distance_km=0, dark_count=0)[f"sensitivity_{x}"] == 0 for x in ("dark_count", "rounds", "epsilon"))
     assert found(distance_km=900, dark_count=1e-8)["sensitivity_misalignment"].isnull()
 
 
 def test_jax_differentiates_the_optimised_rate_under_jit_and_vmap():
     rows = [(120.0, 170.0, 1e12), (150.0, 150.0, 1e13), (200.0, 200.0, np.inf), (400.0, 400.0, 1e12)]
-    links = [
-        COMMON | dict(zip(("distance_a_km", "distance_b_km", "rounds"), row, strict=True)) for row in rows
-    ]
+    links = [COMMON | dict(zip(("distance_a_km", "distance_b_km", "rounds"), row, strict=True)) for row in rows]
     batch = jax.tree.map(lambda *fields: np.array(fields), *(Link(**link) for link in links))
     rates, slopes = jax.jit(jax.vmap(jax.value_and_grad(optimal_key_rate)))(batch)
     np.testing.assert_allclose(rates, [pm.optimize(**link)["key_rate"] for link in links], rtol=1e-9, atol=0)

@@ -35,9 +35,7 @@ def lab_links(model, count, seed, unequal=0.3):
     return pd.DataFrame(
         {
             "distance_a_km": arm,
-            "distance_b_km": arm
-            if model == "mdi"
-            else mixed(arm, arm * random.uniform(0.3, 1.3, count), unequal),
+            "distance_b_km": arm if model == "mdi" else mixed(arm, arm * random.uniform(0.3, 1.3, count), unequal),
             "attenuation_db_per_km": random.uniform(0.16, 0.22, count),
             "extra_loss_db": random.uniform(0, 4, count),
             "detector_efficiency": spread(0.1, 1),
@@ -68,9 +66,7 @@ def wild_links(model, count, seed):
             ),
             "ec_efficiency": mixed(mixed(random.uniform(1, 1.3, count), spread(1, 100), 0.1), 1.0, 0.3),
             "phase_slices": mixed(2 * random.integers(2, 10, count), 2 * random.integers(2, 65, count), 0.3),
-            "rounds": mixed(mixed(spread(1e6, 1e25), spread(1, 1e6)), 1.0, 0.02)
-            if model in FINITE
-            else np.inf,
+            "rounds": mixed(mixed(spread(1e6, 1e25), spread(1, 1e6)), 1.0, 0.02) if model in FINITE else np.inf,
             "epsilon": mixed(spread(1e-20, 0.5), spread(1e-100, 0.5), 0.3),
         }
     )

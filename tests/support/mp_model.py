@@ -90,9 +90,7 @@ def phase_matching(row, model):
 
     q = gain(mu)
     mismatches = sorted(mp.sin(mp.pi * min(j, slices // 2 - j) / slices) ** 2 for j in range(slices // 2))
-    errors = [
-        0.5 - visibility * (0.5 - mismatch - v.misalignment) for mismatch in mismatches[: int(v.groups)]
-    ]
+    errors = [0.5 - visibility * (0.5 - mismatch - v.misalignment) for mismatch in mismatches[: int(v.groups)]]
     errors = [min(0.5, (p_d + eta * mu * error) * mp.exp(-eta * mu) / q) for error in errors]
     sifted, achieved = 1, None
     if model == "even":
@@ -126,13 +124,7 @@ def mdi(row):
     y_11 = (1 - p) ** 2 * (a * b / 2 + (2 * a + 2 * b - 3 * a * b) * p + 4 * (1 - a) * (1 - b) * p**2)
     e_11 = (y_11 / 2 - (0.5 - e_d) * (1 - p) ** 2 * a * b / 2) / y_11
     survival, x = mp.exp(-(a + b) * half / 2), mp.sqrt(a * half * b * half) / 2
-    right = (
-        2
-        * (1 - p) ** 2
-        * survival
-        * (1 - (1 - p) * mp.exp(-a * half / 2))
-        * (1 - (1 - p) * mp.exp(-b * half / 2))
-    )
+    right = 2 * (1 - p) ** 2 * survival * (1 - (1 - p) * mp.exp(-a * half / 2)) * (1 - (1 - p) * mp.exp(-b * half / 2))
     wrong = 2 * p * (1 - p) ** 2 * survival * (mp.besseli(0, 2 * x) - (1 - p) * survival)
     q, error = right + wrong, (e_d * right + (1 - e_d) * wrong) / (right + wrong)
     rate = (half**2 * mp.exp(-v.mu) * y_11 * (1 - h(e_11)) - v.ec_efficiency * q * h(error)) / 2

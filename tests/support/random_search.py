@@ -20,15 +20,9 @@ def _valid(settings, limits):
     moved, other = ("p_vacuum", "p_weak") if fixed else ("p_weak", "p_vacuum")
     settings[moved] = rest - settings[other]
     least, most = limits.get(moved, (1e-6, 1.0))
-    valid = (
-        (settings["nu"] < settings["mu"])
-        & (settings[moved] >= least * (1 - 1e-12))
-        & (settings[moved] <= most)
-    )
+    valid = (settings["nu"] < settings["mu"]) & (settings[moved] >= least * (1 - 1e-12)) & (settings[moved] <= most)
     harmless = {"nu": settings["mu"] / 2, "p_weak": 0.1, "p_vacuum": 0.1}
-    return valid, settings | {
-        name: np.where(valid, settings[name], value) for name, value in harmless.items()
-    }
+    return valid, settings | {name: np.where(valid, settings[name], value) for name, value in harmless.items()}
 
 
 def best_rates(links: pd.DataFrame, names, limits, group_counts, cloud=300, rounds=45, **choices):
@@ -43,9 +37,7 @@ def best_rates(links: pd.DataFrame, names, limits, group_counts, cloud=300, roun
     best = np.zeros(len(links))
     for _ in range(rounds):
         valid, settings = _valid({name: np.exp(draws[..., i]) for i, name in enumerate(names)}, limits)
-        labelled = {
-            name: xr.DataArray(values, dims=("link", "count", "draw")) for name, values in settings.items()
-        }
+        labelled = {name: xr.DataArray(values, dims=("link", "count", "draw")) for name, values in settings.items()}
         result = pm.evaluate(**fixed, **labelled, **groups, **choices).transpose("link", "count", "draw")
         rates = np.where(valid, result["key_rate"], 0.0)
         best = np.maximum(best, rates.max(axis=(1, 2)))
@@ -56,7 +48,5 @@ def best_rates(links: pd.DataFrame, names, limits, group_counts, cloud=300, roun
         # New draws are mixtures of the elite's offsets, so the cloud takes the shape of the ridge.
         offsets = elite - elite.mean(axis=2, keepdims=True)
         mixing = random.normal(size=(*shape[:3], cloud // 10)) * 1.5 / np.sqrt(cloud // 10)
-        draws = np.clip(
-            elite[:, :, :3].mean(axis=2, keepdims=True) + mixing @ offsets, ends[:, 0], ends[:, 1]
-        )
+        draws = np.clip(elite[:, :, :3].mean(axis=2, keepdims=True) + mixing @ offsets, ends[:, 0], ends[:, 1])
     return best

@@ -86,9 +86,7 @@ class Processes:
         return outcome
 
     def wait_for_halt(self, process):
-        status = self.wait_until(
-            lambda: (state := os.waitpid(process.pid, os.WUNTRACED | os.WNOHANG))[0] and state
-        )[1]
+        status = self.wait_until(lambda: (state := os.waitpid(process.pid, os.WUNTRACED | os.WNOHANG))[0] and state)[1]
         assert os.WIFSTOPPED(status), process.log.read_text()
 
     def finish(self, process, status):
@@ -124,6 +122,5 @@ def processes(tmp_path_factory):
 def contents():
     """Every entry below a folder, with the bytes of the files."""
     return lambda folder: {
-        str(path.relative_to(folder)): path.read_bytes() if path.is_file() else None
-        for path in folder.rglob("*")
+        str(path.relative_to(folder)): path.read_bytes() if path.is_file() else None for path in folder.rglob("*")
     }

@@ -16,9 +16,7 @@ LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1
 NO_PACKAGE = "import sys; sys.modules['pmqkd_jax'] = None"
 OTHER_VERSION = "import pmqkd_jax; pmqkd_jax.__version__ = '0.0.1'"
 # What a worker sees that has no mount of the store's file system.
-NO_STORE = (
-    "import pathlib; f = pathlib.Path.is_dir; pathlib.Path.is_dir = lambda p: '.zarr' not in str(p) and f(p)"
-)
+NO_STORE = "import pathlib; f = pathlib.Path.is_dir; pathlib.Path.is_dir = lambda p: '.zarr' not in str(p) and f(p)"
 FLOAT32 = "import pmqkd_jax, jax; jax.config.update('jax_enable_x64', False)"
 FIRST_CHUNK = ("open", r"draft-\w+/gain$", 1)
 
@@ -67,9 +65,7 @@ def test_two_workers_give_the_same_store_also_when_one_is_killed(
     doomed = cluster.worker(halt_at=("os.rename", r"killed\.zarr/status/c\.", 1))
     cluster.worker(first=FLOAT32)
     cluster.wait_for_workers(2)
-    assert (
-        run(["sweep", *study.flags, "--scheduler", cluster.address, "-o", str(tmp_path / "both.zarr")]) == 0
-    )
+    assert run(["sweep", *study.flags, "--scheduler", cluster.address, "-o", str(tmp_path / "both.zarr")]) == 0
     assert contents(tmp_path / "both.zarr") == contents(tmp_path / "alone.zarr")
 
     sweep = background(study.run, tmp_path / "killed.zarr", scheduler=cluster.client)
@@ -126,9 +122,7 @@ def test_what_is_no_address_is_bad_input(study, store, scheduler):
 
 
 def test_local_workers_start_from_a_plain_script(study, store, processes):
-    code = (
-        f"import pmqkd_jax as pm\npm.sweep({str(store)!r}, workers=2, chunk_points=30, **{study.parameters})"
-    )
+    code = f"import pmqkd_jax as pm\npm.sweep({str(store)!r}, workers=2, chunk_points=30, **{study.parameters})"
     assert processes.finish(processes.python(code + "\nprint('ran once')"), 0) == "ran once\n"
     assert study.check(store) == 0
 

@@ -70,9 +70,7 @@ def test_a_second_run_is_refused_and_ctrl_c_says_how_to_go_on(study, store, proc
 
 
 @pytest.mark.parametrize("links", [True, False])
-def test_a_full_disk_is_named_and_the_store_resumes(
-    study, store, monkeypatch, capsys, contents, left_alone, links
-):
+def test_a_full_disk_is_named_and_the_store_resumes(study, store, monkeypatch, capsys, contents, left_alone, links):
     room = iter(range(60))
 
     def fsync(descriptor):

@@ -1,0 +1,64 @@
+"""The examples of the README and the manual run, and their links lead somewhere."""
+
+import re
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+from pmqkd_jax.parameters import CHOICES, CONTINUOUS, QUANTITIES
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EVERY_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+    return [(language, code) for language, code in found if language in languages]
+
+
+def commands(code):
+    """The `pmqkd` command lines of a block, also one that follows an installation."""
+    return re.findall(r"^(?:\$ |pip install \S+ && )pmqkd (.*)$", code.replace("\\\n", " "), re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "console")], ids=lambda p: p.name)
+def test_examples_run(page, command, tmp_path):
+    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
+    names = {}
+    for language, code in blocks(page, "python", "console", "sh"):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        for line in commands(code):
+            status, _, errors = command(line)
+            assert status == 0, f"{line}\n{errors}"
+    pyplot.close("all")
+
+
+def test_the_readme_begins_with_the_main_job():
+    assert commands(blocks(PAGES[0], "sh")[0][1])[0].startswith("optimize --distance-km 0:500:1")
+
+
+def test_the_configuration_shown_is_the_one_shipped():
+    [(_, shown)] = blocks(ROOT / "docs" / "commands.md", "toml")
+    assert tomllib.loads(shown) == tomllib.loads((ROOT / "docs" / "examples" / "study.toml").read_text())
+
+
+@EVERY_PAGE
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)$", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in headings]
+
+
+def test_every_name_and_page_is_listed():
+    text = (ROOT / "docs" / "parameters.md").read_text(encoding="utf-8")
+    names = {*QUANTITIES, *CHOICES} - {f"sensitivity_{name}" for name in CONTINUOUS}
+    assert [name for name in names if f"`{name}`" not in text] == []
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text(encoding="utf-8")] == []
