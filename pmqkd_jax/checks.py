@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,6 +22,14 @@ class ModelWarning(UserWarning):
     """A result rests on an assumption that is strained, or an input was not used."""
 
 
+def warn(message: str) -> None:
+    """A ModelWarning that points at the user's own line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pmqkd_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ModelWarning, stacklevel=level)
+
+
 def shown(value: float) -> str:
     """A number as short as it can be written without turning into another one."""
     brief = f"{value:g}"
@@ -31,7 +41,8 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     known = list(known)
     tidy = name.strip().lower().replace("-", "_").replace(" ", "_")
     nearest = difflib.get_close_matches(tidy, known, n=1, cutoff=0.0)
-    hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
+    alike = nearest and difflib.SequenceMatcher(None, tidy, nearest[0]).ratio() >= 0.6
+    hint = f"; did you mean {nearest[0]!r}?" if alike else f"; the nearest is {nearest[0]!r}." if nearest else "."
     return InputError(f"unknown {kind} {name!r}{hint} Known: {', '.join(known)}")
 
 
@@ -42,7 +53,7 @@ def check_choice(name: str, value: Any) -> str:
         return choice.default
     if getattr(value, "shape", None) == ():  # a result's own scalar coordinate
         value = value.item()
-    if not isinstance(value, str):
+    if not isinstance(value, str) or "," in value:
         raise InputError(f"{name} takes one of {', '.join(choice.options)} for the whole call, got {value!r}")
     if value not in choice.options:
         raise unknown_name(name, value, choice.options)
@@ -54,7 +65,7 @@ def as_numbers(name: str, values: Any) -> NDArray[np.float64]:
     try:
         array = np.asarray(values)
         if array.dtype.kind in "iufO":
-            return array.astype(np.float64)
+            return np.where(np.ma.getmask(values), np.nan, array.astype(np.float64))
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{name} must be a number or a sequence of numbers, got {values!r:.80}")

@@ -1,4 +1,4 @@
-"""Every name with its unit, default and range, once. Checks, flags, help and metadata derive from here."""
+"""Every name with its unit, default and range. Checks, flags, help and metadata derive from here."""
 
 from __future__ import annotations
 
@@ -103,9 +103,9 @@ LINK = _by_name(
 )
 
 SETTINGS = _by_name(
-    Quantity("mu", "Signal intensity", "1", "mean photon number of a signal round, both senders together",
+    Quantity("mu", "Signal intensity", "1", "mean photons in a signal round, both senders together; at most 1 for pm",
              high=max(protocol.max_mu for protocol in PROTOCOLS.values()), ends="(]"),
-    Quantity("nu", "Weak intensity", "1", "mean photon number of a weak round, both senders together",
+    Quantity("nu", "Weak intensity", "1", "mean photons in a weak round, both senders together",
              high=1.0, ends="()"),
     Quantity("p_signal", "Signal probability", "1", "probability that a sender picks the signal",
              high=1.0, ends="()"),
@@ -132,7 +132,7 @@ RESULTS = _by_name(
     Quantity("qber", "Bit error", "1", "bit error rate of phase group 0"),
     Quantity("discreteness", "Discreteness", "1", "phase error added because the phases are discrete"),
     Quantity("epsilon_achieved", "Achieved failure probability", "1",
-             "failure probability that the gaussian preset really has"),
+             "Chernoff bound on the failure probability of the gaussian preset"),
     Quantity("plob", "PLOB bound", "bit/round", "linear bound, detector efficiency included"),
     Quantity("plob_fibre", "PLOB bound, fibre only", "bit/round", "linear bound for perfect detectors"),
     Quantity("reach_km", "Reach", "km", "longest distance with key"),

@@ -1,7 +1,8 @@
 """The pure-JAX layer: functions of one link, for use under your own `jit`, `vmap` and `grad`.
 
-Nothing here checks values or raises on them, since that cannot be done under `jit`. The choices (`protocol`,
-`bound`, `asymptotic_bound`) are strings, so close over them or mark them static.
+Nothing here raises on a value, since that cannot be done under `jit`: impossible settings give NaN, and the link's
+ranges are yours to keep. The choices (`protocol`, `bound`, `asymptotic_bound`) are strings, so close over them or mark
+them static.
 """
 
 from __future__ import annotations
@@ -16,12 +17,12 @@ import optax
 from jax import Array, lax
 
 from pmqkd_jax.checks import check_choice
+from pmqkd_jax.choices import Choices, applicable_settings
 from pmqkd_jax.parameters import CHOICES, PROTOCOLS
 from pmqkd_jax.rates.chernoff import expected_lower, expected_upper
-from pmqkd_jax.rates.link import Link, Settings, as_float64, channel_of, plob, plob_fibre
+from pmqkd_jax.rates.link import Link, Settings, as_float64, channel_of, earns, plob, plob_fibre
 from pmqkd_jax.search.problem import Problem, task_for
 from pmqkd_jax.search.walk import Optimum, search
-from pmqkd_jax.studies.settings import Choices, applicable_settings
 
 __all__ = [
     "Link",
@@ -70,10 +71,14 @@ def _is_possible(link: Link, settings: Settings, choices: Choices, finite: bool)
     if not protocol.decoy_analysis:
         return possible & jnp.isinf(link.rounds) & (protocol.unequal_arms | (link.distance_a_km == link.distance_b_km))
     possible &= (settings.groups >= 1) & (settings.groups <= link.phase_slices / 2) & (settings.groups % 1 == 0)
+    slices = jnp.asarray(link.phase_slices)
+    possible &= (slices >= 4) & (slices <= 128) & (slices % 2 == 0)
     possible &= (settings.alice_share > 0) & (settings.alice_share < 1)
     if finite:
         possible &= (settings.nu > 0) & (settings.nu < settings.mu)
         possible &= (settings.p_signal > 0) & (settings.p_weak > 0) & (settings.p_vacuum > 0)
+        # Loose enough for rounded probabilities, and for a finite difference in one of them.
+        possible &= settings.p_signal + settings.p_weak + settings.p_vacuum < 1.001
         possible &= (choices.bound != "joint") | (settings.tilt > 0)
     return possible
 
@@ -93,7 +98,9 @@ def _optimum(link: Link, choices: Choices, sizes: tuple[bool, ...]) -> Optimum:
     def branch(link: Link, finite: bool, applies: Array) -> Optimum:
         problem = Problem(choices.model(finite), equal_arms=False)
         found = search(problem, task_for(link), skip=~applies)
-        return found._replace(settings=as_float64(found.settings))
+        settings = as_float64(found.settings)
+        rate = problem.rate(channel_of(link), settings)
+        return Optimum(settings, rate.key_rate, found.converged & earns(rate.key_rate, rate.scale, found.key_rate))
 
     # The envelope theorem: at the optimum the settings can be held fixed, so no derivative enters the search.
     found = jnp.vectorize(lambda *fields: tuple(jax.tree.leaves(_by_size(Link(*fields), sizes, branch))))(

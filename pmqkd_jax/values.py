@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from decimal import Decimal, DecimalException
 
@@ -68,6 +69,10 @@ class Values:
 
 def parse_values(name: str, text: str) -> Values:
     """The values that `text` gives for the parameter `name`."""
+    if re.search(r"\d,0\d", text):
+        raise InputError(
+            f"{name} = {text} is not valid: a comma separates values, so write 0.03 for 0,03 and 1000 for 1,000"
+        )
     return Values(tuple(_parse_part(name, part.strip()) for part in text.split(",")))
 
 
@@ -113,6 +118,10 @@ def _parse_part(name: str, text: str) -> float | _Steps | _Decades:
         raise InputError(f"{name} = {text} has a step of zero; write start:stop:step, such as 0:500:1")
     if (stop - start) * step < 0:
         raise InputError(f"{name} = {text} is empty: the step leads away from the stop; write start:stop:step")
+    if 0 < abs(stop - start) < abs(step):
+        raise InputError(
+            f"{name} = {text} has a step larger than its range; write start:stop:step, or log:start:stop:count"
+        )
     return _Steps(start, step, int((stop - start) / step) + 1)
 
 

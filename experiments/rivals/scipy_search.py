@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 from experiments.rivals.scalar_model import CHERNOFF, Link, cost, first_guess, is_plausible, prepared, rate_of
 
-# The loosest tolerances at which nearly every point still ends within 1e-6 of its optimum.
+# Just tight enough for 1e-6 with `chernoff`. With `joint` about one short link in ten stops a few times 1e-5 early.
 COST_TOLERANCE, STEP_TOLERANCE, FIRST_STEP = 1e-7, 0.05, 0.3
 
 

@@ -42,10 +42,20 @@ def _help(quantity: Quantity, absent: str) -> str:
     return f"{quantity.description}  [{unit}; default: {default}; valid: {quantity.valid_range}]"
 
 
+def _joined(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> str | None:
+    """A flag that is repeated adds to its list."""
+    return ",".join(texts) if texts else None
+
+
 def quantity_options(names: Iterable[str], *, metavar: str = "VALUES", absent: str = "none") -> Decorator:
     """A flag for each name, whose value is the text as typed or None. `absent` is the default shown for none."""
     return stacked(
-        *(click.option(flag_of(name), metavar=metavar, help=_help(QUANTITIES[name], absent)) for name in names)
+        *(
+            click.option(
+                flag_of(name), metavar=metavar, multiple=True, callback=_joined, help=_help(QUANTITIES[name], absent)
+            )
+            for name in names
+        )
     )
 
 
@@ -121,7 +131,7 @@ def _as_flag(option: click.Parameter, value: Any, folder: Path) -> Any:
     items = value if isinstance(value, list) else [value]
     if not items or any(isinstance(item, bool) or not isinstance(item, str | int | float) for item in items):
         raise InputError(f"{name} must be a number, text or a list of them, got {value!r}")
-    if option.multiple:
+    if option.multiple and option.callback is not _joined:
         return tuple(map(str, items))
     text = ",".join(map(str, items))
     if name == "points":  # an input lies beside the file that names it
@@ -149,6 +159,8 @@ def merged_arguments(flags: dict[str, Any]) -> dict[str, Any]:
     config = read_config(path)
     try:
         for key in config:
+            if key in LINK and key not in options:
+                raise InputError(f"this command takes no {key}")
             if key not in options:
                 raise unknown_name("key", key, options)
         stored = {key: _as_flag(options[key], value, Path(path).parent) for key, value in config.items()}

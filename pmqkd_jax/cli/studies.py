@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 
 import pmqkd_jax
+from pmqkd_jax.checks import InputError
 from pmqkd_jax.cli.options import VALUES_HELP, merged_arguments, stacked, study_options
 from pmqkd_jax.parameters import ARMS
 
@@ -31,6 +33,8 @@ def _run(study: Callable[..., Any], flags: dict[str, Any], **required: Any) -> N
     output, figure = arguments.pop("output", None), arguments.pop("plot", None)
     if output is not None:
         check_output(output)
+        if "points" in arguments and Path(output).resolve() == Path(arguments["points"]).resolve():
+            raise InputError(f"the output {output} would replace the points file; choose another name")
     if figure is not None:
         from pmqkd_jax.plots.files import check_figure_path
 
@@ -77,7 +81,7 @@ def limits(**flags: Any) -> None:
 
 @click.command(epilog=VALUES_HELP)
 @click.argument("parameter")
-@click.option("--target", metavar="VALUES|plob", help="key rate to meet  [unit: bit/round; required]")
+@click.option("--target", metavar="VALUES|plob", help="key rate to meet  [unit: bit/round; or a column of --points]")
 @study_options()
 @_outputs
 def solve(parameter: str, **flags: Any) -> None:
@@ -85,4 +89,4 @@ def solve(parameter: str, **flags: Any) -> None:
 
     PARAMETER is rounds, misalignment, dark_count, detector_efficiency, extra_loss_db or distance_km.
     """
-    _run(pmqkd_jax.solve, flags, parameter=parameter, target=None)
+    _run(pmqkd_jax.solve, flags, parameter=parameter)

@@ -23,12 +23,23 @@ def _cell(value: Any) -> str:
     return "-" if math.isnan(value) else f"{value:.5g}"
 
 
+def _sample(sizes: dict[str, int]) -> dict[str, Any]:
+    """The indices of a small grid within the result's: short dimensions whole, and long ones evenly thinned."""
+    picks, room = {}, _MOST_ROWS
+    for place, dim in enumerate(sorted(sizes, key=sizes.__getitem__)):
+        number = min(sizes[dim], max(1, int(room ** (1 / (len(sizes) - place)))))
+        picks[dim] = np.linspace(0, sizes[dim] - 1, number).round().astype(int)
+        room //= number
+    mesh = np.meshgrid(*(picks[dim] for dim in sizes), indexing="ij")
+    return {dim: along.ravel() for dim, along in zip(sizes, mesh, strict=True)}
+
+
 def summary(result: Result) -> str:
     """What all points share on top, then evenly spaced rows of what differs."""
     sizes = result.sizes
     count = math.prod(sizes.values())
-    shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_ROWS)).round().astype(int))
-    indices = dict(zip(sizes, np.unravel_index(shown, tuple(sizes.values())), strict=True)) if sizes else {}
+    indices = _sample(sizes)
+    rows = len(next(iter(indices.values()), [0]))
 
     shared, columns = [], {}
     for name, variable in (result.coords | result.data_vars).items():
@@ -36,7 +47,7 @@ def summary(result: Result) -> str:
         if name in result.coords and (values == values.flat[0]).all() and name not in (*sizes, "name"):
             shared.append(f"{name}={_cell(values.flat[0].item())}")
             continue
-        cells = np.broadcast_to(values[tuple(indices[dim] for dim in variable.dims)], len(shown)).tolist()
+        cells = np.broadcast_to(values[tuple(indices[dim] for dim in variable.dims)], rows).tolist()
         unused = name in SETTINGS and all(math.isnan(cell) for cell in cells)
         implied = name == "alice_share" and ARMS[0] not in result.coords and not any(abs(c - 0.5) > 0 for c in cells)
         if not (unused or implied or (name in _LEFT_OUT and count > 1)):
@@ -50,6 +61,6 @@ def summary(result: Result) -> str:
         widths = [max(len(name), *map(len, cells)) for name, cells in columns.items()]
         for row in (columns, *zip(*columns.values(), strict=True)):
             lines.append("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
-    if len(shown) < count:
-        lines.append(f"\n{len(shown)} of {count:,} points are shown; -o FILE writes them all.")
+    if rows < count:
+        lines.append(f"\n{rows} of {count:,} points are shown; -o FILE writes them all.")
     return "\n".join(lines)

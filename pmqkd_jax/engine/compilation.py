@@ -69,10 +69,9 @@ def _start(kernel: Kernel, devices: tuple[Any, ...]) -> Future[Any]:
     """Lower the kernel here, and compile it on another thread, where it needs no Python."""
     function, shapes = jitted(kernel, devices)
     platform, folder = devices[0].platform, enable_cache()
-    if folder is None or len(devices) > 1 or platform != jax.default_backend():
-        return _compilers.submit(compile_lowered, function.lower(*shapes), platform)
-
     name = traces.trace_name(kernel, platform)
+    if folder is None or name is None or len(devices) > 1 or platform != jax.default_backend():
+        return _compilers.submit(compile_lowered, function.lower(*shapes), platform)
     if (stored := traces.load_trace(folder, name)) is not None:
         return _compilers.submit(compile_lowered, _replayed(stored, name).lower(*shapes), platform)
 
@@ -83,7 +82,8 @@ def _start(kernel: Kernel, devices: tuple[Any, ...]) -> Future[Any]:
 
     def finish_and_store() -> Any:
         executable = compile_lowered(lowered, platform)
-        traces.store_trace(folder, name, trace)  # last, so that it vouches for JAX's entry too
+        if traces.trace_name(kernel, platform) == name:
+            traces.store_trace(folder, name, trace)  # last, so that it vouches for JAX's entry too
         return executable
 
     return _compilers.submit(finish_and_store)

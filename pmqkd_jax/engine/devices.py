@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,14 @@ def find_devices(kind: str) -> list[Any]:
         return list(jax.local_devices(backend=kind))
     except RuntimeError:
         return []
+
+
+def on_cpu() -> AbstractContextManager[Any]:
+    """Keeps a small computation off any GPU."""
+    cpus = find_devices("cpu")
+    import jax
+
+    return jax.default_device(cpus[0] if cpus else None)
 
 
 def choose_hardware(device: str) -> Hardware:

@@ -1,4 +1,4 @@
-"""The three batched computations. Each takes and returns blocks with a row a quantity and a column a link."""
+"""The batched computations. Each takes and returns blocks with a row a quantity and a column a link."""
 
 from __future__ import annotations
 

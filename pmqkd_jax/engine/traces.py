@@ -3,29 +3,35 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import hashlib
 from pathlib import Path
 
 import jax
+import jaxlib
 
 from pmqkd_jax.engine.kernels import Kernel
 from pmqkd_jax.io.atomic import replacing
+from pmqkd_jax.version import IMPORTED_AT
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-@functools.cache
-def _source_digest() -> bytes:
-    """Changes with any code that a kernel is traced from, so that a stale trace is never used."""
+def trace_name(kernel: Kernel, platform: str) -> str | None:
+    """A name that changes with any code that the kernel is traced from, so that a stale trace is never used.
+
+    It is None if the package has been upgraded or edited under this process, whose code the files no longer show.
+    """
+    identity = hashlib.sha256(f"{kernel!r} {platform} {jax.__version__} {jaxlib.__version__}".encode())
     package = Path(__file__).parents[1]
     files = sorted(file for folder in ("rates", "search", "engine") for file in (package / folder).glob("*.py*"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
-
-
-def trace_name(kernel: Kernel, platform: str) -> str:
-    identity = f"{kernel!r} {platform} {jax.__version__}".encode() + _source_digest()
-    return f"pmqkd_{kernel.job}_{hashlib.sha256(identity).hexdigest()[:24]}"
+    try:
+        for file in files:
+            identity.update(file.read_bytes())
+            if max(file.stat().st_mtime, file.stat().st_ctime) > IMPORTED_AT:
+                return None
+    except OSError:
+        return None
+    return f"pmqkd_{kernel.job}_{identity.hexdigest()[:24]}" if files else None
 
 
 def load_trace(folder: Path, name: str) -> bytes | None:

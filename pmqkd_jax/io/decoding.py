@@ -5,9 +5,8 @@ from __future__ import annotations
 import codecs
 import os
 import re
-import warnings
 
-from pmqkd_jax.checks import InputError, ModelWarning
+from pmqkd_jax.checks import InputError, warn
 from pmqkd_jax.io.atomic import PathLike, as_path
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -59,11 +58,9 @@ def encoding_of(data: bytes, source: str) -> str:
     for encoding in candidates:
         if _is_text(data, encoding):
             if encoding == "cp1252" and (odd := _NOT_WESTERN.search(data)):
-                warnings.warn(
+                warn(
                     f"{source} is not UTF-8 and was read as Windows-1252, but {odd[0].decode(encoding)!r} "
-                    "looks like another encoding. Names may be garbled; save it as UTF-8",
-                    ModelWarning,
-                    stacklevel=2,
+                    "looks like another encoding. Names may be garbled; save it as UTF-8"
                 )
             return encoding
     raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252, or it is damaged; save it as UTF-8")

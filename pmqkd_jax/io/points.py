@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmqkd_jax.checks import InputError, ModelWarning, check_choice, is_valid, range_message
+from pmqkd_jax.checks import InputError, check_choice, is_valid, range_message, warn
 from pmqkd_jax.io import results
 from pmqkd_jax.io.atomic import PathLike, as_path
 from pmqkd_jax.io.cells import Stored
@@ -72,7 +71,7 @@ def _without_labels(columns: Mapping[str, Any], labels: Iterable[str], source: s
     """`columns` without the user's own labels. One that looks like a misspelt name stays, to be refused."""
     dropped = [name for name in labels if not _VOCABULARY.resembles(name)]
     if dropped:
-        warnings.warn(f"{source}: not carried through: {', '.join(dropped)}", ModelWarning, stacklevel=2)
+        warn(f"{source}: not carried through: {', '.join(dropped)}")
     return {name: values for name, values in columns.items() if name not in dropped}
 
 

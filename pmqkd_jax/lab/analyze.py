@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pmqkd_jax.checks import InputError, ModelWarning, shown
+from pmqkd_jax.checks import InputError, shown, warn
 from pmqkd_jax.lab import family, inputs
 from pmqkd_jax.lab.counts import INTENSITIES, Counts
 from pmqkd_jax.lab.counts_file import read_counts
@@ -111,13 +110,19 @@ def analyze(
 
 
 def _total_rounds(run: Counts, rounds: float | None) -> float:
-    if rounds is None:  # N^a = p_a²·N, and the p_a add up to 1
-        return sum(map(math.sqrt, run.sent)) ** 2
+    implied = sum(map(math.sqrt, run.sent)) ** 2  # N^a = p_a²·N, and the p_a add up to 1
+    if rounds is None:
+        return implied
     rounds = inputs.one_number("rounds", rounds)
     if not float(sum(run.sent)) <= rounds < math.inf:
         raise InputError(
             f"rounds = {shown(rounds)} is not valid: it must be finite, and at least the {sum(run.sent)} "
             f"rounds sent in {run.source}"
+        )
+    if rounds < 0.95 * implied:
+        warn(
+            f"rounds = {shown(rounds)} is well below the {implied:.3g} that the counts imply, which raises key_rate: "
+            "it must include the rounds in which the two senders chose different settings"
         )
     return rounds
 
@@ -195,9 +200,7 @@ def _per_group(run: Counts, kept: list[int], bits: NDArray[np.float64]) -> list[
 
 def _warn_of_discreteness(discreteness: float, slices: int) -> None:
     if discreteness > MOST_DISCRETENESS:
-        warnings.warn(
+        warn(
             f"discreteness = {discreteness:.2g} passes {MOST_DISCRETENESS:g}: the decoy analysis assumes "
-            f"continuous phases, and phase_slices = {slices} is few for this intensity and gain",
-            ModelWarning,
-            stacklevel=3,
+            f"continuous phases, and phase_slices = {slices} is few for this intensity and gain"
         )

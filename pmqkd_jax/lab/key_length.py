@@ -13,6 +13,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from pmqkd_jax.engine.cache import enable_cache
+from pmqkd_jax.engine.devices import on_cpu
 from pmqkd_jax.lab.counts import Counts
 from pmqkd_jax.lab.family import TILT_FRACTIONS
 from pmqkd_jax.rates import decoy
@@ -100,7 +101,8 @@ def estimate(
         tilt=math.nan if tilt is None else tilt,
     )
     enable_cache()
-    with jax.enable_x64(True):  # whatever the caller has done to the global flag
+    # In float64 whatever the caller has done to the global flag, and too small a job to wake a GPU for.
+    with jax.enable_x64(True), on_cpu():
         found = _estimates(
             data,
             members,

@@ -45,6 +45,7 @@ def _estimate(result: Analysis) -> str:
 
     kept_clicks = sum(group.clicks for group in result.per_group if group.kept)
     lines = {
+        "intensities": f"mu = {result.mu:g} and nu = {result.nu:g}, taken as totals of both senders",
         "kept groups": f"{', '.join(map(str, result.groups))} ({origin('groups')})",
         "bound": result.bound + " (this project's bound, not peer reviewed)" * (result.bound == "joint"),
         "tilt": result.tilt and f"{result.tilt:.4g} ({origin('tilt')})",

@@ -7,9 +7,8 @@ stated, or clicks were taken out of a group, that is too many and the key is ove
 from __future__ import annotations
 
 import math
-import warnings
 
-from pmqkd_jax.checks import InputError, ModelWarning
+from pmqkd_jax.checks import InputError, warn
 from pmqkd_jax.lab.counts import Counts
 
 _DEVIATIONS = 7.0  # standard deviations; chance alone all but never goes so far
@@ -44,9 +43,7 @@ def _check_share(counts: Counts, column: str, listed: dict[int, int], total: int
     crowded = column == "clicks" and expected < seen < total
     if fitting != slices and not crowded:
         raise InputError(f"{message}. Give the run's own phase_slices, and every click of each listed group")
-    warnings.warn(
+    warn(
         f"{message}. The key holds only if a round falls in every group with equal probability and no click "
-        "was left out",
-        ModelWarning,
-        stacklevel=4,
+        "was left out"
     )

@@ -96,10 +96,12 @@ def _check_drifts(drift_deg: Any) -> NDArray[np.float64]:
 
 def _transmittances(link: dict[str, float]) -> tuple[float, float]:
     """η of Alice's and Bob's arms, detector included."""
+    from pmqkd_jax.engine.devices import on_cpu
     from pmqkd_jax.rates.link import Link, channel_of
 
     arms = {name: link[name] if name in link else link["distance_km"] / 2 for name in ARMS}
-    channel = channel_of(Link(**arms, **{name: link[name] for name in Link._field_defaults}))
+    with on_cpu():
+        channel = channel_of(Link(**arms, **{name: link[name] for name in Link._field_defaults}))
     return float(channel.eta_a), float(channel.eta_b)
 
 

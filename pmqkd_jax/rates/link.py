@@ -94,6 +94,11 @@ class Rate(NamedTuple):
         return jnp.where(self.margin > 0, self.margin * self.scale, 0.0)
 
 
+def earns(key_rate: Any, scale: Any, promised: Any) -> Any:
+    """Whether a rate is as high as a search `promised`, apart from rounding at the very edge of the key."""
+    return (promised == 0) | (key_rate >= promised * (1 - 1e-7) - 1e-12 * scale)
+
+
 def as_float64(tree: Any) -> Any:
     """A `Link` or `Settings` with every field a float64 array."""
     return type(tree)(*(jnp.asarray(field, jnp.float64) for field in tree))
@@ -126,7 +131,7 @@ def channel_of(link: Link) -> Channel:
         misalignment=floats.misalignment,
         ec_efficiency=floats.ec_efficiency,
         phase_slices=floats.phase_slices,
-        rounds=floats.rounds,
+        rounds=jnp.minimum(floats.rounds, 1e280),  # 1/N must not underflow, or the vacuum term would be lost
         confidence=-jnp.log(floats.epsilon),
         first_mismatch=jnp.sin(jnp.pi / floats.phase_slices) ** 2,
         half_log_factorial=jnp.asarray(_HALF_LOG_FACTORIAL)[(floats.phase_slices / 2).astype(jnp.int32)],

@@ -55,7 +55,7 @@ def _rate(signal: _Signal, phase_error: Array, sifted: Array | float = 1.0) -> R
     return Rate(
         margin=margin,
         scale=sifted * signal.kept_fraction * signal.gain * cofactor,
-        phase_error=jnp.minimum(phase_error, 1.0) + signal.discreteness,
+        phase_error=jnp.fmin(phase_error, 1.0) + signal.discreteness,
         gain=signal.gain,
         qber=signal.qber,
         discreteness=signal.discreteness,

@@ -1,9 +1,9 @@
 """The whole search of one link: a climb for each number of groups that could still win.
 
-The rate has a local maximum for each |J|. Within a pair of equally mismatched groups it is convex in |J|, so
-only odd counts and the ends of the allowed range can be best, and over those the optimised rate rises and then
-falls. The walk climbs at a guessed count, then tries fewer groups and more until a neighbour loses. Every step
-costs one value and gradient, whatever stage a link is at, so links at different stages share a batch.
+The rate has a local maximum for each |J|. Within a pair of equally mismatched groups it is convex in |J| (if the
+tilt is free to follow), so only odd counts and the ends of the allowed range can be best, and over those the
+optimised rate rises and then falls. The walk climbs at a guessed count, then tries fewer groups and more until a
+neighbour loses. Every step costs one value and gradient, so links at different stages share a batch.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ from pmqkd_jax.values import Values, parse_values
 MOST_AXIS_VALUES = 20_000_000
 
 
-def _is_labelled(value: Any) -> bool:
+def is_labelled(value: Any) -> bool:
     # Asking for the attributes spares importing xarray.
     return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "shape")
 
@@ -26,7 +26,7 @@ def _sizes_of(name: str, value: Any) -> dict[str, int]:
     """The dimensions that `value` spans, found without building it."""
     if isinstance(value, Variable):
         return dict(zip(value.dims, value.values.shape, strict=True))
-    if _is_labelled(value):
+    if is_labelled(value):
         return dict(value.sizes)
     if isinstance(value, Values):
         return {} if value.is_scalar else {name: value.count}
@@ -40,7 +40,10 @@ def _sizes_of(name: str, value: Any) -> dict[str, int]:
 def _build(name: str, value: Any) -> Variable:
     if isinstance(value, Variable):
         return value
-    if _is_labelled(value):
+    if is_labelled(value):
+        ours = QUANTITIES[name].units
+        if ours != "1" and str(units := value.attrs.get("units", ours)).lower() != ours.lower():
+            raise InputError(f"{name} must be in {ours}, but its DataArray says that it is in {units}")
         return Variable(tuple(value.dims), as_numbers(name, value.values))
     values = value.build() if isinstance(value, Values) else as_numbers(name, value)
     if values.ndim > 1:
@@ -79,7 +82,7 @@ def _coordinates(given: Mapping[str, Any]) -> dict[str, Variable]:
     """The index coordinates and link names of the DataArrays among `given`, which must agree."""
     found: dict[str, Variable] = {}
     for name, value in given.items():
-        if not _is_labelled(value):
+        if not is_labelled(value):
             continue
         for key in (key for key in (*value.dims, "name") if key in value.coords):
             values = value.coords[key].values

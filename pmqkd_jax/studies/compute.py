@@ -6,23 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from pmqkd_jax.choices import Choices
 from pmqkd_jax.engine import batches
 from pmqkd_jax.engine.batches import Floats
 from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.engine.kernels import EVALUATED, Job
 from pmqkd_jax.parameters import ARMS, CONTINUOUS, SETTINGS
-from pmqkd_jax.rates.link import Link, Settings
+from pmqkd_jax.rates.link import Link, Settings, earns
 from pmqkd_jax.studies.confined import confined_problem, restricted_settings, search_confined
 from pmqkd_jax.studies.grid import Points
 from pmqkd_jax.studies.outputs import NO_KEY, NOT_CONVERGED, OK, output_names
 from pmqkd_jax.studies.routes import Route, link_rows, routes
-from pmqkd_jax.studies.settings import (
-    Choices,
-    Within,
-    completed_probabilities,
-    given_setting,
-    has_no_settings,
-)
+from pmqkd_jax.studies.settings import Within, completed_probabilities, given_setting, has_no_settings
 
 _KEPT_WITHOUT_KEY = ("key_rate", "status", "plob", "plob_fibre")
 
@@ -37,7 +32,7 @@ def _sensitivities(route: Route, settings: list[Floats], hardware: Hardware) -> 
     rows = batches.run("sensitivity", route.problem, hardware, route.count, link_rows(route.points), settings)
     slopes = dict(zip(Link._fields, rows, strict=True))
     slopes["distance_km"] = slopes[ARMS[0]] + slopes[ARMS[1]]
-    if route.problem.equal_arms:
+    if route.problem.equal_arms and "alice_share" in route.settings:
         # The equal-arm formulas read one arm's length for both.
         slopes |= dict.fromkeys(ARMS, slopes["distance_km"] / 2)
     return {f"sensitivity_{name}": slopes[name] for name in CONTINUOUS}
@@ -52,9 +47,8 @@ def _optimize(route: Route, within: Within, hardware: Hardware, sensitivity: boo
     columns = _evaluate(route, settings, hardware)
     if sensitivity:
         columns |= _sensitivities(route, settings, hardware)
-    # The settings as reported must earn what the search saw, apart from rounding at the very edge of the key.
-    earned = columns["key_rate"] >= found_rate * (1 - 1e-7) - 1e-12 * columns["scale"]
-    sound = (converged == 1) & (earned | (found_rate == 0))
+    # The settings as reported are rounded, and must still earn what the search saw.
+    sound = (converged == 1) & earns(columns["key_rate"], columns["scale"], found_rate)
     columns["status"] = np.where(sound, np.where(columns["key_rate"] > 0, OK, NO_KEY), NOT_CONVERGED)
     no_key = columns["status"] == NO_KEY
     return {

@@ -15,7 +15,7 @@ from pmqkd_jax.search.problem import Problem, free_bounds
 from pmqkd_jax.studies.routes import Route, link_rows
 from pmqkd_jax.studies.settings import Within, interval
 
-_SIGNAL, _WEAK, _VACUUM, _GROUPS = map(Settings._fields.index, (*PROBABILITIES, "groups"))
+_SIGNAL, _WEAK, _VACUUM, _GROUPS, _TILT = map(Settings._fields.index, (*PROBABILITIES, "groups", "tilt"))
 _RATE, _CONVERGED = -2, -1
 
 
@@ -70,24 +70,30 @@ def search_confined(route: Route, within: Within, hardware: Hardware) -> Floats:
         nearest = np.clip(found[_SIGNAL], low[_SIGNAL, which], high[_SIGNAL, which])
         return np.where((nearest != found[_SIGNAL]) & (found[_RATE] > 0), nearest, np.nan)
 
+    pinned_signal = np.where(low[_SIGNAL] == high[_SIGNAL], low[_SIGNAL], np.nan)
     everyone = np.arange(route.count)
-    best = search(everyone, low, high, np.where(low[_SIGNAL] == high[_SIGNAL], low[_SIGNAL], np.nan))
+    best = search(everyone, low, high, pinned_signal)
     if not problem.has("p_signal"):
         return best
 
-    # The kernel can pin p_signal but not confine it. For one number of groups, an optimum that falls outside
-    # the interval moves to the nearer end; which number is then best has to be found anew.
-    outside = np.flatnonzero(~np.isnan(overshoot(best, everyone)))
-    best[_RATE, outside] = -1.0
+    # Two restrictions defeat the kernel's walk over the groups, so each number of groups is searched instead. A
+    # restricted tilt caps that number, perhaps at an even one. And p_signal cannot be confined there, only pinned:
+    # at one number of groups, an optimum outside its interval moves to the nearer end.
+    free = free_bounds(problem.model)
+    held_tilt = problem.has("tilt") & ((low[_TILT] > free.low.tilt) | (high[_TILT] < free.high.tilt))
+    doubtful = np.flatnonzero(held_tilt | ~np.isnan(overshoot(best, everyone)))
+    best[_RATE, doubtful], best[_CONVERGED, doubtful] = -1.0, 1.0
     most_groups = np.minimum(high[_GROUPS], route.points["phase_slices"] / 2)
     for groups in range(1, int(most_groups.max()) + 1):
-        which = outside[(low[_GROUPS, outside] <= groups) & (groups <= most_groups[outside])]
+        which = doubtful[(low[_GROUPS, doubtful] <= groups) & (groups <= most_groups[doubtful])]
         if not len(which):
             continue
         least, most = low[:, which], high[:, which]
         least[_GROUPS] = most[_GROUPS] = groups
-        found = search(which, least, most, np.full(len(which), np.nan))
-        found = search(which, least, most, overshoot(found, which))
+        found = search(which, least, most, pinned_signal[which])
+        ends = overshoot(found, which)
+        if (outside := ~np.isnan(ends)).any():
+            found[:, outside] = search(which[outside], least[:, outside], most[:, outside], ends[outside])
         converged = best[_CONVERGED, which] * found[_CONVERGED]
         best[:, which] = np.where(found[_RATE] > best[_RATE, which], found, best[:, which])
         best[_CONVERGED, which] = converged

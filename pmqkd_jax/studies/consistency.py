@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pmqkd_jax.checks import InputError, shown
+from pmqkd_jax.choices import Choices, applicable_settings
 from pmqkd_jax.parameters import ARMS, POINT, PROBABILITIES, PROTOCOLS, SETTINGS
 from pmqkd_jax.studies.grid import Grid, Points
 from pmqkd_jax.studies.settings import (
     SUM_TOLERANCE,
-    Choices,
     Within,
-    applicable_settings,
     completed_probabilities,
     given_setting,
     has_no_settings,
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _Fault = tuple[Any, str, tuple[Any, ...]]
 _Rule = Callable[[Points, Choices, Within], Iterator[_Fault]]
 
+_SCAN_HINT = " Every point of a grid must be valid; to scan only those that are, list them as points"
+
 
 def _intensities(points: Points, choices: Choices, within: Within) -> Iterator[_Fault]:
     most = PROTOCOLS[choices.protocol].max_mu
@@ -39,7 +41,7 @@ def _intensities(points: Points, choices: Choices, within: Within) -> Iterator[_
         (given,),
     )
     least_nu = interval(points, within, "nu")[0]
-    message = "nu = {} is not below mu = {}: the weak decoy must be in (0, mu). Are the two swapped?"
+    message = "nu = {} is not below mu = {}: the weak decoy must be in (0, mu). Are the two swapped?" + _SCAN_HINT
     yield least_nu >= most_mu, message, (least_nu, most_mu)
 
 
@@ -55,7 +57,7 @@ def _probabilities(points: Points, choices: Choices, within: Within) -> Iterator
     # A probability with no lower limit of its own still has to be above 0.
     needs_room = (lows[0] == 0) | (lows[1] == 0) | (lows[2] == 0)
     start = "p_signal, p_weak and p_vacuum must each be in (0, 1) and add up to 1, but "
-    end = ". Give two, and the third is what they leave"
+    end = ". One that is not given is what the others leave." + _SCAN_HINT
     too_much = least > np.where(needs_room, 1 - SUM_TOLERANCE, 1 + SUM_TOLERANCE)
     yield too_much, start + "{} + {} + {} is already {}" + end, (*lows, np.round(least, 12))
     yield most < 1 - SUM_TOLERANCE, start + "{} + {} + {} is only {}" + end, (*highs, np.round(most, 12))
@@ -72,9 +74,9 @@ def _arms(points: Points, choices: Choices, within: Within) -> Iterator[_Fault]:
         yield ~np.isclose(a + b, total, rtol=1e-9, atol=0), message, (total, a, b)
 
 
-def _all_settings_given(points: Points, choices: Choices, within: Within) -> Iterator[_Fault]:
+def _all_settings_given(points: Points, choices: Choices, within: Within, *, may_be_blank: bool) -> Iterator[_Fault]:
     settings = {name: given_setting(points, name) for name in SETTINGS} | completed_probabilities(points)
-    blank = has_no_settings(points)
+    blank = has_no_settings(points) & may_be_blank
     finite = np.isfinite(points["rounds"])
     unequal = points[ARMS[0]] != points[ARMS[1]] if ARMS[0] in points else False
     for name in applicable_settings(choices, finite=True):
@@ -102,9 +104,7 @@ def _enforce(rule: _Rule, grid: Grid, choices: Choices, within: Within, rows: Ta
             raise InputError(text)
 
 
-def check_consistency(
-    grid: Grid, choices: Choices, within: Within, rows: Table | None, *, needs_settings: bool
-) -> None:
+def check_consistency(grid: Grid, choices: Choices, within: Within, rows: Table | None) -> None:
     """Raise for the first point at which the inputs contradict each other. `rows` names it in a points file."""
     rules: list[tuple[_Rule, tuple[str, ...]]] = [
         (_intensities, ("mu", "nu")),
@@ -113,7 +113,11 @@ def check_consistency(
     ]
     if ARMS[0] in grid.inputs and ("distance_km" in grid.inputs or not PROTOCOLS[choices.protocol].unequal_arms):
         rules.append((_arms, ("distance_km", *ARMS)))
-    if needs_settings:
-        rules.append((_all_settings_given, ("rounds", *ARMS, *SETTINGS)))
     for rule, names in rules:
         _enforce(rule, grid.only(names), choices, within, rows)
+
+
+def check_settings_given(grid: Grid, choices: Choices, rows: Table | None, *, may_be_blank: bool) -> None:
+    """Raise for a setting that `evaluate` lacks. A result's points without key `may_be_blank`: they have none."""
+    rule = partial(_all_settings_given, may_be_blank=may_be_blank)
+    _enforce(rule, grid.only(("rounds", *ARMS, *SETTINGS)), choices, {}, rows)

@@ -15,6 +15,7 @@ from pmqkd_jax.studies.result import Result, returns_dataset
 from pmqkd_jax.studies.runner import run_study
 
 _PRECISION = 1e-6  # of the distance: 0.05 km up to 50,000 km
+_FOR_WARNINGS = ("key_rate", "discreteness", "epsilon_achieved")
 
 
 @returns_dataset
@@ -43,6 +44,12 @@ def limits(
         reach = edge_of_key(probe, _PRECISION)
         start, end = plob_interval(probe, reach, _PRECISION)
         status = np.where(probe.failed, NOT_CONVERGED, np.where(np.isnan(reach), NO_KEY, OK))
-        return {"reach_km": reach, "plob_from_km": start, "plob_to_km": end, "status": status}
+        # The answers rest on the optima at these distances, so they share any warning that those deserve.
+        optima = [probe.at(np.where(np.isfinite(edge), edge, 0.0), probe.everyone) for edge in (reach, start)]
+        at_reach, at_start = optima[0], {name: np.where(np.isnan(start), np.nan, x) for name, x in optima[1].items()}
+        strain = {name: np.fmax(at_reach[name], at_start[name]) for name in _FOR_WARNINGS if name in at_reach}
+        return {"reach_km": reach, "plob_from_km": start, "plob_to_km": end, "status": status} | strain
 
-    return run_study(request, compute, device=device, progress=progress, searches_per_point=16)
+    return run_study(
+        request, compute, device=device, progress=progress, searches_per_point=16, unreported=_FOR_WARNINGS
+    )

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from pmqkd_jax.checks import ModelWarning
+from pmqkd_jax.checks import warn
+from pmqkd_jax.choices import Choices
 from pmqkd_jax.parameters import CONTINUOUS, MOST_DISCRETENESS, SETTINGS
 from pmqkd_jax.studies.grid import Points
-from pmqkd_jax.studies.settings import Choices
 
 # While it is computed, `status` is an index into this.
 STATUSES = ("ok", "no_key", "not_converged", "out_of_reach", "always_met")
@@ -50,4 +49,4 @@ def warn_of(concerns: Mapping[str, int]) -> None:
     for name, count in concerns.items():
         if count:
             points = "1 point" if count == 1 else f"{count:,} points"
-            warnings.warn(_CONCERNS[name].format(points), ModelWarning, stacklevel=4)
+            warn(_CONCERNS[name].format(points))

@@ -3,18 +3,37 @@
 from __future__ import annotations
 
 import os
-import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmqkd_jax.checks import InputError, ModelWarning, check_choice
+from pmqkd_jax.checks import InputError, check_choice, warn
 from pmqkd_jax.parameters import ARMS, CHOICES, LINK, POINT, SETTINGS
 from pmqkd_jax.studies.axes import build_grid
 from pmqkd_jax.studies.grid import Variable
+from pmqkd_jax.studies.outputs import ALWAYS_MET, OUT_OF_REACH, STATUSES
 
 if TYPE_CHECKING:
     from pmqkd_jax.io.tables import Table
+
+
+def is_result(table: Table) -> bool:
+    """Whether a study wrote the table. A column that a user has left to be filled in does not count."""
+    columns = table.columns
+    return bool(
+        np.isin(columns.get("status", ""), STATUSES).any() or np.isfinite(columns.get("key_rate", np.nan)).any()
+    )
+
+
+def _without_unsolved(table: Table) -> Table:
+    """Where `solve` found no value, its result holds no link."""
+    unsolved = np.isin(table.columns.get("status", ""), [STATUSES[OUT_OF_REACH], STATUSES[ALWAYS_MET]])
+    if not unsolved.any() or unsolved.all():
+        return table
+    warn(f"{table.source}: left out {unsolved.sum():,} of the rows, for which solve found no link")
+    columns = {name: cells[~unsolved] for name, cells in table.columns.items()}
+    return replace(table, columns=columns, rows=table.rows[~unsolved])
 
 
 def _complete_distances(columns: dict[str, Any]) -> None:
@@ -53,28 +72,35 @@ def _filled(name: str, cells: Any, given: dict[str, Any], table: Table) -> Any:
         return np.where(empty, filler.inputs[name].values, cells)
     if name in given:
         _warn_unused(name)
-    if empty.any() and name in LINK and name != "clock_hz":
-        raise InputError(f"{table.where(int(np.argmax(empty)), name)}: the cell is empty; fill it, or give {name}")
+    if empty.any() and name not in SETTINGS and name != "clock_hz":
+        raise InputError(
+            f"{table.where(int(np.argmax(empty)), name)}: the cell is empty, or NaN; fill it, or give {name}"
+        )
     return cells
 
 
 def _warn_unused(name: str) -> None:
     message = f"the points have their own {name} column, so the {name} given beside them is not used"
-    warnings.warn(message, ModelWarning, stacklevel=6)
+    warn(message)
 
 
-def merge_points(
-    points: Any, given: dict[str, Any], *, keep_settings: bool, unknown: str | None
-) -> tuple[dict[str, Any], Table]:
+def merge_points(points: Any, given: dict[str, Any], study: str, unknown: str | None) -> tuple[dict[str, Any], Table]:
     """The columns of `points` (a path or a table), then whatever of `given` they do not have."""
     from pmqkd_jax.io.points import read_points, table_from
 
     table = read_points(points) if isinstance(points, str | os.PathLike) else table_from(points)
+    if study != "solve":
+        table = _without_unsolved(table)
     columns = dict(table.columns)
     _complete_distances(columns)
     # In a result the settings are outcomes, to be found anew; in any other table they are pins.
-    is_result = "key_rate" in columns or "status" in columns
-    wanted = [*LINK, *(SETTINGS if keep_settings or not is_result else ())]
+    wanted = [*LINK, *(SETTINGS if study == "evaluate" or not is_result(table) else ())]
+    if study == "solve" and not (is_result(table) and "target" in given):
+        wanted.append("target")
+    if "status" in columns:
+        # Where a search found no key, a setting that was swept still has its value, and the others have none.
+        searched_in_vain = (columns["status"] == "no_key") & np.isnan(columns.get("phase_error", np.nan))
+        columns |= {name: np.where(searched_in_vain, np.nan, columns[name]) for name in SETTINGS if name in columns}
     merged: dict[str, Any] = {
         name: Variable((POINT,), _filled(name, columns[name], given, table))
         for name in wanted

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -22,8 +22,12 @@ def run_study(
     device: str,
     progress: bool,
     searches_per_point: int = 1,
+    unreported: Collection[str] = (),
 ) -> Result:
-    """`compute(points, count, hardware)` gives the flat results of one run of points."""
+    """`compute(points, count, hardware)` gives the flat results of one run of points.
+
+    Results that are `unreported` serve only to decide on warnings.
+    """
     hardware, grid = choose_hardware(device), request.grid
     length = max(1, 4 * hardware.threads * hardware.capacity // searches_per_point)
     results: Points = {}
@@ -34,6 +38,8 @@ def run_study(
             part = compute(points, count, hardware)
             concerns += count_concerns(points, part)
             for name, values in part.items():
+                if name in unreported:
+                    continue
                 if name not in results:
                     results[name] = np.empty(grid.count, values.dtype)
                 results[name][place] = values

@@ -1,39 +1,19 @@
-"""Which settings apply to a link, and the interval that the user has left for each."""
+"""The settings that the user has given, and the interval that is left for each."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pmqkd_jax.parameters import ARMS, PROBABILITIES, PROTOCOLS, SETTINGS
+from pmqkd_jax.parameters import ARMS, PROBABILITIES, SETTINGS
 from pmqkd_jax.studies.grid import Points
 
 Within = dict[str, tuple[float, float]]
 
 # How far from 1 given probabilities may add up: rounding, but never a visible excess of key.
 SUM_TOLERANCE = 1e-9
-
-
-class Choices(NamedTuple):
-    protocol: str
-    bound: str
-    asymptotic_bound: str
-
-    def model(self, finite: bool) -> str:
-        """The name of the rate formula, in `rates.models`."""
-        if not PROTOCOLS[self.protocol].decoy_analysis:
-            return self.protocol
-        return self.bound if finite else self.asymptotic_bound
-
-
-def applicable_settings(choices: Choices, finite: bool) -> tuple[str, ...]:
-    if not PROTOCOLS[choices.protocol].decoy_analysis:
-        return ("mu",)
-    if not finite:
-        return ("mu", "groups", "alice_share")
-    return tuple(name for name in SETTINGS if name != "tilt" or choices.bound == "joint")
 
 
 def arms_of(points: Points) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

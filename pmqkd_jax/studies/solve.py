@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmqkd_jax.checks import InputError, unknown_name
+from pmqkd_jax.checks import unknown_name
 from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.studies.grid import Points
 from pmqkd_jax.studies.outputs import ALWAYS_MET, NOT_CONVERGED, OK, OUT_OF_REACH
-from pmqkd_jax.studies.request import make_request
+from pmqkd_jax.studies.request import PLOB, make_request
 from pmqkd_jax.studies.result import Result, returns_dataset
 from pmqkd_jax.studies.runner import run_study
 
@@ -56,7 +56,7 @@ def _crossing(probe: Probe, against_plob: bool) -> tuple[Any, Any]:
 def solve(
     parameter: str,
     *,
-    target: Any,
+    target: Any = None,
     points: Any = None,
     within: Mapping[str, Any] | None = None,
     device: str = "auto",
@@ -67,7 +67,8 @@ def solve(
 
     Args:
         parameter: rounds, misalignment, dark_count, detector_efficiency, extra_loss_db or distance_km.
-        target: A key rate in bits per round (one or many), or `"plob"`. Distance and extra loss cross PLOB
+        target: A key rate in bits per round (one or many), or `"plob"`; or else a column of `points`.
+            Distance and extra loss cross PLOB
             twice; the smaller crossing is returned, and `limits` gives both.
         **parameters: As for `optimize`, like the other arguments.
 
@@ -79,17 +80,10 @@ def solve(
     parameter = str(parameter).replace("-", "_")
     if parameter not in SOLVABLE:
         raise unknown_name("parameter to solve for", parameter, SOLVABLE)
-    if target is None:
-        raise InputError("solve needs a target: a key rate in bits per round, or plob")
-    against_plob = isinstance(target, str) and target.strip().lower() == "plob"
-    request = make_request(
-        "solve",
-        parameters,
-        points=points,
-        within=within,
-        unknown=parameter,
-        target=None if against_plob else target,
-    )
+    if isinstance(target, str) and target.strip().lower() == PLOB:
+        target = PLOB
+    request = make_request("solve", parameters, points=points, within=within, unknown=parameter, target=target)
+    against_plob = "target" not in request.grid.inputs
 
     def compute(points: Points, count: int, hardware: Hardware) -> Points:
         from pmqkd_jax.studies.crossings import Probe

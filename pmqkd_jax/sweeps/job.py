@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmqkd_jax.choices import Choices
 from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.studies.grid import Points
 from pmqkd_jax.studies.outputs import STATUSES, count_concerns
-from pmqkd_jax.studies.settings import Choices, Within
+from pmqkd_jax.studies.settings import Within
 from pmqkd_jax.sweeps.chunks import Chunk
 from pmqkd_jax.sweeps.ledger import TALLY, Run
 from pmqkd_jax.sweeps.store import encode

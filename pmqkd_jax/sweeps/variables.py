@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pmqkd_jax.checks import InputError, unknown_name
+from pmqkd_jax.choices import applicable_settings
 from pmqkd_jax.parameters import ARMS, CONTINUOUS, SETTINGS
 from pmqkd_jax.studies.outputs import output_names
 from pmqkd_jax.studies.request import Request
-from pmqkd_jax.studies.settings import applicable_settings
 
 _NEEDS = {
     "bits_per_second": "clock_hz",

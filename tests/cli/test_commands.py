@@ -65,6 +65,11 @@ def test_without_an_output_file_a_short_table_is_printed(command):
     assert "key_rate      5.4863e-07" in command("optimize --distance-km 300 --rounds 1e12")[1]
 
 
+def test_the_table_of_a_grid_keeps_a_short_dimension_whole_and_repeated_flags_add_up(command):
+    lines = command("optimize --distance-km 0:300:1 --rounds 1e12 --rounds inf")[1].splitlines()
+    assert [line.split()[:2] for line in lines if line.split()[:1] == ["300"]] == [["300", "1e+12"], ["300", "inf"]]
+
+
 def test_flags_override_a_configuration_file(command):
     Path("study.toml").write_text(
         'distance_km = "100:300:100"\nrounds = [1e12, inf]\nmisalignment = "5%"\noutput = "-"\n'
@@ -92,6 +97,7 @@ def test_flags_override_a_configuration_file(command):
         ("optimize --distance-km 100 -o out.csv --plot out.csv", "a figure ends in"),
         ("optimize --config misspelt.toml", "did you mean 'dark_count'"),
         ("optimize --points misspelt.csv", "distance_km"),
+        ("optimize --points out.csv -o out.csv", "would replace the points file"),
         ("optimize --points absent.csv", "absent.csv"),
         ("solve rounds --distance-km 100", "needs a target"),
     ],

@@ -11,6 +11,7 @@ import pytest
 from jax import export
 
 import pmqkd_jax as pm
+from pmqkd_jax.engine import traces
 from pmqkd_jax.engine.compilation import jitted
 from pmqkd_jax.engine.kernels import Kernel
 from pmqkd_jax.rates.models import MODELS
@@ -104,3 +105,10 @@ def test_a_cache_that_is_off_or_cannot_be_written_is_no_error(tmp_path):
     with ThreadPoolExecutor(2) as threads:
         assert not any(threads.map(lambda case: run_with(XDG_CACHE_HOME=tmp_path, **case), cases))
     assert [entry.name for entry in tmp_path.iterdir()] == ["file"]
+
+
+def test_a_package_that_changed_under_the_process_keeps_no_trace(monkeypatch):
+    kernel = Kernel("evaluate", Problem("bb84", True), 16, 16)
+    assert traces.trace_name(kernel, "cpu") not in (None, traces.trace_name(kernel, "cuda"))
+    monkeypatch.setattr(traces, "IMPORTED_AT", 0.0)
+    assert traces.trace_name(kernel, "cpu") is None

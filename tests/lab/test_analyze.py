@@ -4,6 +4,7 @@ import bisect
 import dataclasses
 import json
 import math
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -262,3 +263,9 @@ def test_too_many_slices_are_refused_if_the_rows_are_complete_and_else_warned_of
 def test_clicks_taken_out_of_the_groups_are_warned_of():
     with pytest.warns(pm.ModelWarning, match="no click was left out"):
         analyze(table({j: (int(0.97 * m), e) for j, (m, e) in GROUPS.items()}))
+
+
+def test_rounds_far_below_what_the_counts_imply_bring_a_warning():
+    counts = Path(__file__).parents[2] / "docs" / "examples" / "counts.csv"
+    with pytest.warns(pm.ModelWarning, match="well below the 1e\\+12"):
+        pm.analyze(counts, mu=0.08, nu=0.0275, groups=[0, 1, 7], rounds=6.4e11)

@@ -69,3 +69,13 @@ def test_rounding_noise_in_the_decoy_formula_earns_no_key(bound):
     defaults = {name: noisy[name].item() for name in pm.pure.Link._fields}
     ceiling = mp_model.rate(defaults | fixed, "single_photon")["key_rate"] * 0.8**2
     assert 0 < noisy["key_rate"].max() <= float(ceiling)
+
+
+@pytest.mark.parametrize("bound", FINITE)
+def test_the_ends_of_float64_neither_add_key_nor_give_nan(bound):
+    fixed = dict(distance_km=400, mu=0.08, nu=0.03, p_vacuum=0.6, groups=1, bound=bound)
+    fixed |= {"tilt": 1e-30} if bound == "joint" else {}
+    rates = pm.evaluate(rounds=[1e100, 1.7e308], p_weak=0.2, **fixed)["key_rate"].values
+    np.testing.assert_allclose(rates[1], rates[0], rtol=1e-12, atol=0)
+    starved = pm.evaluate(rounds=1e12, p_weak=1e-200, **fixed)
+    assert starved["key_rate"] == 0 and starved["phase_error"] >= 1

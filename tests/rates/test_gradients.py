@@ -65,5 +65,6 @@ def test_settings_that_do_not_apply_may_be_missing_and_impossible_ones_earn_no_n
     rate = jax.jit(key_rate)
     asymptotic = jax.grad(rate)(link_for("even"), Settings(mu=0.1, alice_share=0.35))
     assert np.isfinite(jax.tree.leaves(asymptotic)).all() and asymptotic.misalignment < 0
-    for change in ({"nu": 0.2}, {"groups": 9.0}, {"mu": 1.5}, {"p_weak": -0.15}, {"groups": 1.5}):
+    for change in ({"nu": 0.2}, {"groups": 9.0}, {"mu": 1.5}, {"p_weak": -0.15}, {"groups": 1.5}, {"p_signal": 0.9}):
         assert np.isnan(rate(link_for("chernoff"), SETTINGS._replace(**change)))
+    assert np.isnan(rate(link_for("chernoff")._replace(phase_slices=256.0), SETTINGS._replace(groups=65.0)))

@@ -38,6 +38,8 @@ CASES = [(model, limits) for model in ("chernoff", "joint") for limits in ANY_BO
 
 def check_case(model, limits, count, seed):
     links = lab_links(model, count, seed, unequal=0).assign(phase_slices=16)
+    if "tilt" in limits and "p_weak" in limits:  # without dark counts this has its own test, below
+        links = links.query("dark_count > 0")
     pins = {name: low for name, (low, high) in limits.items() if low == high}
     within = {name: ends for name, ends in limits.items() if name not in pins}
     found = pm.optimize(points=links, within=within, **pins, **CHOICES[model])
@@ -65,6 +67,15 @@ def test_confined_optimum_is_inside_its_limits_and_beats_a_random_search(model, 
     check_case(model, limits, count=6, seed=3)
 
 
+def test_an_optimum_on_the_bare_edge_of_the_admissible_tilts_is_reached_or_owned_up_to():
+    links = lab_links("joint", 10, seed=3, unequal=0).assign(phase_slices=16, dark_count=0.0)
+    limits = {"tilt": (1e-7, 3e-6), "p_weak": (0.2, 0.2)}
+    found = pm.optimize(points=links, bound="joint", within=limits)
+    rival = best_rates(links, ["mu", "nu", "p_weak", "p_vacuum", "tilt"], limits, [1, 3, 5], bound="joint")
+    assert rival.max() > 0
+    assert np.all((found["key_rate"] >= rival * (1 - 1e-6)) | (found["status"] == "not_converged"))
+
+
 def test_pinning_every_setting_gives_what_evaluate_gives():
     given = dict(distance_km=300, rounds=1e12, mu=0.08, nu=0.03, p_signal=0.8, p_weak=0.15, p_vacuum=0.05, groups=3)
     found = pm.optimize(**given)
@@ -78,3 +89,17 @@ def test_a_pin_with_many_values_spans_a_dimension_whose_best_is_the_free_optimum
     assert each["key_rate"].dims == ("distance_km", "groups")
     np.testing.assert_allclose(each["key_rate"].max("groups"), free["key_rate"], rtol=1e-9, atol=0)
     np.testing.assert_array_equal(each["key_rate"].idxmax("groups"), free["groups"])
+
+
+@pytest.mark.parametrize(
+    "pinned", [("tilt",), ("tilt", "p_weak", "p_vacuum"), ("tilt", "p_weak", "p_vacuum", "mu", "nu")]
+)
+def test_a_pinned_tilt_can_make_an_even_or_a_lower_number_of_groups_the_best(pinned):
+    links = lab_links("joint", 150, seed=6, unequal=0).assign(phase_slices=32).query("dark_count > 0")
+    free = pm.optimize(points=links, bound="joint")
+    pins = {name: free[name].values * (2.5 if name == "tilt" else 1) for name in pinned}
+    links = links.assign(**pins).dropna()
+    found = pm.optimize(points=links, bound="joint")
+    each = pm.optimize(points=links, bound="joint", groups=range(1, 17))["key_rate"]
+    np.testing.assert_allclose(found["key_rate"], each.max("groups"), rtol=1e-9, atol=0)
+    assert (found["groups"] % 2 == 0).any() or pinned == ("tilt",)

@@ -16,7 +16,7 @@ def optimum_at(links, distances):
 @pytest.mark.parametrize("model", ["even", "chernoff"])
 def test_limits_are_right_to_50_m_and_no_interval_is_overlooked(model):
     links = lab_links(model, 60, seed=5).drop(columns=["distance_a_km", "distance_b_km"]).query("dark_count > 0")
-    links = links.assign(misalignment=links["misalignment"] * 3)
+    links = links.assign(misalignment=links["misalignment"] * 4)
     found = pm.limits(points=links)
     reach = found["reach_km"].values
     assert (optimum_at(links, reach)["key_rate"] > 0).all()
@@ -96,3 +96,12 @@ def test_solve_converges_along_a_whole_curve_and_on_unequal_arms():
     assert set(curve["status"].values.ravel()) == {"ok", "out_of_reach"}
     arms = pm.solve("rounds", target=3.252397e-8, distance_a_km=100, distance_b_km=200)
     np.testing.assert_allclose(arms["rounds"], 1e12, rtol=1e-5, atol=0)
+
+
+def test_limits_warns_of_what_its_answers_rest_on_and_points_at_the_caller():
+    with pytest.warns(pm.ModelWarning, match="discreteness passes") as caught:
+        found = pm.limits(phase_slices=4)
+    assert caught[0].filename == __file__
+    assert set(found.data_vars) == {"reach_km", "plob_from_km", "plob_to_km", "status"}
+    with pytest.warns(pm.ModelWarning, match="epsilon_achieved passes"):
+        pm.limits(rounds=1e12, bound="gaussian")

@@ -1,12 +1,16 @@
 """How inputs span a result, and what the result is labelled with."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import pmqkd_jax as pm
-from pmqkd_jax.parameters import LINK
+from pmqkd_jax.choices import Choices, applicable_settings
+from pmqkd_jax.parameters import CHOICES, LINK, PROTOCOLS
+from pmqkd_jax.rates.models import MODELS
 from pmqkd_jax.values import parse_values
 
 
@@ -42,8 +46,18 @@ def test_sequences_span_a_grid_that_mixes_finite_and_infinite_rounds():
     assert all({"units", "description"} <= variable.attrs.keys() for variable in found.variables.values())
 
 
-def test_the_pure_layer_has_the_same_defaults():
+def test_the_rates_agree_with_the_parameter_table_on_what_both_must_know():
     assert pm.pure.Link._field_defaults == {name: q.default for name, q in LINK.items() if q.default is not None}
+    for choices in itertools.starmap(Choices, itertools.product(*(choice.options for choice in CHOICES.values()))):
+        for finite in (True, False):
+            model = MODELS[choices.model(finite)]
+            assert set(model.settings) == set(applicable_settings(choices, finite))
+            assert model.max_mu == PROTOCOLS[choices.protocol].max_mu
+
+
+def test_a_result_with_a_swept_setting_and_points_without_key_can_be_evaluated():
+    best = pm.optimize(distance_km=[100, 600], rounds=1e12, mu=[0.05, 0.1])
+    np.testing.assert_array_equal(pm.evaluate(points=best)["key_rate"], best["key_rate"].values.ravel())
 
 
 def test_data_arrays_are_paired_along_shared_dimensions():
@@ -98,3 +112,25 @@ def test_a_result_used_as_points_keeps_its_choices_and_is_optimised_anew():
 def test_a_setting_that_does_not_apply_is_not_ignored_silently():
     with pytest.warns(pm.ModelWarning, match="nu does not apply to rounds = inf"):
         assert pm.optimize(distance_km=100, nu=0.01)["nu"].isnull()
+
+
+def test_defaults_do_not_silently_replace_what_the_user_had_in_mind():
+    reach = pm.limits(rounds=1e12, misalignment=[0.03, 0.06])["reach_km"]
+    with pytest.warns(pm.ModelWarning, match="comes from a result with rounds = 1000000000000"):
+        pm.optimize(distance_km=reach - 1)
+    assert (pm.optimize(distance_km=reach - 1, rounds=1e12)["status"] == "ok").all()
+    with pytest.warns(pm.ModelWarning, match="rounds is not given"):
+        pm.optimize(distance_km=300, epsilon=1e-20)
+
+
+def test_columns_left_to_be_filled_in_do_not_unpin_settings():
+    rows = pd.DataFrame({"distance_km": [100], "mu": [0.03], "status": ["planned"], "key_rate": [np.nan]})
+    assert pm.optimize(points=rows)["mu"] == 0.03
+
+
+def test_solve_reads_targets_from_points_and_its_result_is_a_points_file():
+    found = pm.solve("rounds", points=pd.DataFrame({"distance_km": [300, 300, 600], "target": [1e-7, 1e-6, 1e-7]}))
+    np.testing.assert_allclose(found["key_rate"], [1e-7, 1e-6, np.nan], rtol=1e-6, atol=0)
+    np.testing.assert_array_equal(pm.solve("rounds", points=found)["rounds"], found["rounds"])
+    with pytest.warns(pm.ModelWarning, match="left out 1 of the rows"):
+        np.testing.assert_array_equal(pm.evaluate(points=found)["key_rate"], found["key_rate"][:2])

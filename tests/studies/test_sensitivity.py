@@ -26,7 +26,8 @@ def reoptimised_slope(link, name, **others):
         ({"distance_km": 320.0, "rounds": 1e12}, {"nu": 0.01}),
         ({"distance_a_km": 120.0, "distance_b_km": 170.0, "rounds": 1e12}, {}),
         ({"distance_a_km": 150.0, "distance_b_km": 150.0}, {}),
-        ({"distance_km": 180.0}, {"protocol": "bb84"}),
+        ({"distance_a_km": 30.0, "distance_b_km": 150.0}, {"protocol": "bb84"}),
+        ({"distance_km": 180.0}, {"protocol": "mdi"}),
     ],
     ids=str,
 )
@@ -63,3 +64,8 @@ def test_the_pure_optimum_broadcasts_and_leaves_out_what_does_not_apply():
     assert best.converged.all()
     for name, values in best.settings._asdict().items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=0)
+
+
+def test_the_pure_optimum_owns_up_to_a_share_that_float64_cannot_hold():
+    arms = np.array([0.0, 850.0])
+    assert optimum(Link(arms, arms[::-1], dark_count=0.0)).converged.tolist() == [True, False]
