@@ -16,7 +16,7 @@ from pmqkd_jax.parameters import LINK, SETTINGS
 
 
 def table(text):
-    return pd.read_csv(io.StringIO(text))
+    return pd.read_csv(io.StringIO(text), converters={"key_rate": float})
 
 
 def test_the_main_job_and_its_check(command):
@@ -80,7 +80,7 @@ def test_flags_override_a_configuration_file(command):
         distance_km=[100, 200, 300], rounds=[1e12, np.inf], misalignment=0.01, within={"mu": (0.01, 0.05)}
     )
     assert status == 0 and "sensitivity_rounds" in output
-    np.testing.assert_allclose(table(output)["key_rate"], expected["key_rate"].values.ravel(), rtol=1e-14, atol=0)
+    np.testing.assert_array_equal(table(output)["key_rate"], expected["key_rate"].values.ravel())
     assert (table(command("optimize --config study.toml --mu 0.09")[1])["mu"] == 0.09).all()
 
 

@@ -58,7 +58,7 @@ def refused(study, arguments, words):
         ({"groups": 5, "phase_slices": [16, 8]}, ["groups = 5", "phase_slices = 8", "[1, 4]"]),
         ({"within": {"mu": (0.2, 0.1)}}, ["the lower first"]),
         ({"within": {"mu": (-1, 0.1)}}, ["mu = -1"]),
-        ({"within": {"mew": (0.1, 0.2)}}, ["did you mean 'mu'"]),
+        ({"within": {"mew": (0.1, 0.2)}}, ["the nearest is 'mu'"]),
         ({"within": {"mu": (0.1, 0.2)}, "mu": 0.15}, ["both pinned and confined"]),
         ({"protocol": "bb84", "rounds": 1e12}, ["rounds = 1e+12", "asymptotic"]),
         (

@@ -7,7 +7,7 @@ import pytest
 import pmqkd_jax as pm
 from pmqkd_jax.pure import Link, optimal_key_rate, optimum
 
-pytestmark = pytest.mark.filterwarnings("ignore:epsilon_achieved")
+pytestmark = pytest.mark.filterwarnings("ignore:rounds is not given")
 
 COMMON = dict(attenuation_db_per_km=0.19, extra_loss_db=2.0, detector_efficiency=0.3, dark_count=3e-8)
 COMMON |= dict(misalignment=0.025, ec_efficiency=1.12, epsilon=1e-9)
