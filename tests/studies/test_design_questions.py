@@ -18,8 +18,8 @@ def test_limits_are_right_to_50_m_and_no_interval_is_overlooked(model):
     links = lab_links(model, 60, seed=5).drop(columns=["distance_a_km", "distance_b_km"]).query("dark_count > 0")
     links = links.assign(misalignment=np.minimum(links["misalignment"] * 4, 0.22))
     found = pm.limits(points=links)
-    reach = found["reach_km"].values
-    assert (optimum_at(links, reach)["key_rate"] > 0).all()
+    reach = found["reach_km"].fillna(0).values
+    np.testing.assert_array_equal(optimum_at(links, reach)["key_rate"] > 0, found["reach_km"].notnull())
     assert (optimum_at(links, reach + 0.05)["key_rate"] == 0).all()
 
     scan = pm.optimize(points=links, distance_km="0:900:1")
