@@ -52,7 +52,7 @@ def main() -> None:
             )
             if len(faulty):
                 print(faulty.to_string())
-            faults += len(faulty)
+            faults += table["missed"].sum()
     sys.exit(1 if faults else 0)
 
 

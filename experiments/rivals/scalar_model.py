@@ -91,7 +91,7 @@ def single_photon_part(
         g = most_g * sigmoid(min(x[4], 28.0))
         w = a_s * g / (nu * (1 - r) + r * r * g)
         total = clicks_s * math.log1p(-w * r * r / a_s) + clicks_w * math.log1p(w / a_w)
-        total += clicks_v * math.log1p(-w * (1 - r * r) / sent_v)
+        total += clicks_v * math.log1p(max(-w * (1 - r * r) / sent_v, -1 + 1e-15))
         single = (total - confidence) / -math.log1p(-g / (kept * mu))
     return single / (kept * clicks_s), sifted
 

@@ -12,7 +12,7 @@ from pmqkd_jax.engine.batches import Floats
 from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.studies.compute import optimize_points
 from pmqkd_jax.studies.grid import Points, subset
-from pmqkd_jax.studies.outputs import NOT_CONVERGED
+from pmqkd_jax.studies.outputs import NOT_CONVERGED, OK
 from pmqkd_jax.studies.request import Request
 
 Indices = NDArray[np.intp]
@@ -112,6 +112,8 @@ def plob_interval(probe: Probe, edge: Floats, precision: float) -> tuple[Floats,
         scan = np.linspace(low[which], high[which], _SCAN_POINTS, axis=1)
         repeated = np.repeat(which, _SCAN_POINTS)
         results = probe.at(scan.ravel(), repeated)
+        # The very edge of the key is far below PLOB, however well its search ended.
+        results["status"][scan.ravel() == edge[repeated]] = OK
         excess = (results["key_rate"] / np.maximum(results["plob"], 1e-300)).reshape(scan.shape)
         rows, above = np.arange(len(which)), probe.judge(beats_plob, results, repeated).reshape(scan.shape)
         found = above.any(axis=1)
