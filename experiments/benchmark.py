@@ -23,7 +23,6 @@ import pandas as pd
 
 import pmqkd_jax as pm
 from experiments.links import any_links, typical_links
-from experiments.rivals.numba_search import quick_optima
 from experiments.rivals.scalar_model import CHERNOFF, EVEN, JOINT, prepared
 from experiments.rivals.scipy_search import quick_optimum
 from pmqkd_jax.engine.compilation import compile_lowered
@@ -46,6 +45,8 @@ def fastest(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
 
 def race(name: str, links: pd.DataFrame, bound: str, device: str) -> None:
     """The three methods on the same links. SciPy does a sample on one core, and is credited with all."""
+    from experiments.rivals.numba_search import quick_optima  # the other parts run without Numba
+
     rows = [prepared(row) for row in links.to_dict("records")]
     table = np.array(rows)
     models = np.where(np.isinf(links["rounds"]), EVEN, JOINT if bound == "joint" else CHERNOFF)
