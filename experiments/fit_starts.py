@@ -82,7 +82,7 @@ def _examples(problem: Problem, tasks: Task) -> tuple[Examples, jax.Array]:
 def examples(bound: str, count: int) -> Examples:
     """Those with a proper peak, on links that are neither the benchmark's nor the tests'."""
     with warnings.catch_warnings(action="ignore"):
-        ideal, flawed = any_links(count, True, bound, seed=1000), any_links(count // 4, True, bound, 1002, flawed=True)
+        ideal, flawed = any_links(count, True, bound, seed=1000), any_links(count // 4, True, bound, 1002, "flawed")
     links = pd.concat([ideal, flawed.drop(columns="phase_reference"), plausible_links(count, bound, seed=1000)])
     problem = Problem(next(formula for formula in PM.formulas if formula.name == bound), equal_arms=False)
     found, is_peak = _examples(problem, tasks_of(links.fillna({"extinction_db": np.inf, "intensity_error": 0.0})))

@@ -24,7 +24,13 @@ from experiments.rivals.scipy_search import thorough_optimum
 TOLERANCE = 1e-6
 
 
-ANALYSES = (*MODELS, *(f"{bound}, flawed" for bound in ("chernoff", "joint", "discrete")), "discrete")
+_BOUNDS = ("chernoff", "joint", "discrete")
+ANALYSES = (
+    *MODELS,
+    *(f"{bound}, flawed" for bound in _BOUNDS),
+    "discrete",
+    *(f"{bound}, {kind}" for kind in ("data sheet", "saturated") for bound in _BOUNDS),
+)
 
 
 def _slow_optimum(row: dict[str, Any], analysis: str) -> float:
@@ -39,9 +45,10 @@ def compare(analysis: str, count: int, seed: int, each: Callable[..., Iterable[f
     bound = "chernoff" if analysis == "asymptotic" else analysis.partition(",")[0]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "discreteness passes|dark_count = ")
-        links = any_links(count, analysis != "asymptotic", bound, seed, flawed=analysis.endswith("flawed"))
+        links = any_links(count, analysis != "asymptotic", bound, seed, kind=analysis.partition(", ")[2])
         found = pm.optimize(points=links, bound=bound)
-    ideal = {"extinction_db": math.inf, "intensity_error": 0.0, "phase_reference": "locked"}
+    ideal = {"extinction_db": math.inf, "min_extinction_db": math.inf, "intensity_error": 0.0}
+    ideal |= {"phase_reference": "locked", "dead_time_ns": 0.0, "clock_hz": 1.0}
     scipy = list(each(_slow_optimum, [(ideal | row, analysis) for row in links.to_dict("records")]))
     table = links.assign(key_rate=found["key_rate"].values, status=found["status"].values, scipy=scipy)
     return table.assign(missed=table["key_rate"] < table["scipy"] * (1 - TOLERANCE))

@@ -19,7 +19,10 @@ STARTS = 48
 
 
 def any_links(protocol: str, count: int, finite: bool, seed: int) -> pd.DataFrame:
-    """Links over the whole domain, edges included. Four in ten lie just inside their reach, and two just past it."""
+    """Links over the whole domain, edges included. Four in ten lie just inside their reach, and two just past it.
+
+    A third have 1 to 100 µs of dead time, and half of those are short enough to blind their detectors.
+    """
     random = np.random.default_rng([seed, MODELS.index(protocol), finite])
 
     def mixed(usual: np.ndarray, rare: np.ndarray | float, share: float = 0.1) -> np.ndarray:
@@ -46,6 +49,8 @@ def any_links(protocol: str, count: int, finite: bool, seed: int) -> pd.DataFram
         links["pairing_interval"] = mixed(spread(1, 1e8).round(), np.inf)
         links["phase_slices"] = 2 * random.integers(2, 33, count)
     part = mixed(mixed(random.random(count), 1 - spread(1e-5, 0.03), 0.5), 1 + spread(1e-4, 0.1), 0.2)
+    links = links.assign(dead_time_ns=mixed(np.zeros(count), spread(1e3, 1e5), 1 / 3), clock_hz=spread(1e8, 1e10))
+    part = np.where(links["dead_time_ns"] > 0, mixed(part, spread(1e-3, 0.3), 0.5), part)
     reach = np.nan_to_num(pm.limits(points=links, protocol=protocol)["reach_km"].values, nan=20.0, posinf=1500.0)
     return links.assign(distance_km=reach * part)
 

@@ -49,11 +49,15 @@ def plausible_links(count: int, bound: str = "chernoff", seed: int = 0) -> pd.Da
     )
 
 
-def any_links(count: int, finite: bool, bound: str = "chernoff", seed: int = 0, flawed: bool = False) -> pd.DataFrame:
+def any_links(count: int, finite: bool, bound: str = "chernoff", seed: int = 0, kind: str = "") -> pd.DataFrame:
     """Links over the whole domain, edges included, and a quarter of them on unequal arms.
 
-    Their lengths are set by their reach on equal arms: four in ten lie just inside it, one in ten past it. If they are
-    `flawed`, most have a leaking vacuum or uncertain intensities, and with an odd seed all have a compensated phase.
+    Their lengths are set by their reach on equal arms: four in ten lie just inside it, one in ten past it.
+    Their `kind` may be
+
+    - "flawed": most have a leak or uncertain intensities, and with an odd seed all have a compensated phase;
+    - "data sheet": likewise, but only a least extinction is known;
+    - "saturated": they have 1 to 100 µs of dead time, and half of them are short enough to blind their detectors.
     """
     random = np.random.default_rng(seed)
 
@@ -76,15 +80,21 @@ def any_links(count: int, finite: bool, bound: str = "chernoff", seed: int = 0, 
             "epsilon": mixed(spread(1e-25, 1e-4), spread(1e-100, 0.5), 0.2),
         }
     )
-    if flawed:
+    if kind in ("flawed", "data sheet"):
         links["extinction_db"] = mixed(mixed(random.uniform(15, 50, count), spread(2, 15)), np.inf, 0.25)
         links["intensity_error"] = mixed(mixed(spread(1e-4, 0.03), spread(0.03, 0.49)), 0.0, 0.25)
         links["phase_reference"] = "compensated" if seed % 2 else "locked"
+    if kind == "data sheet":
+        links["min_extinction_db"] = links.pop("extinction_db").clip(upper=70) + 10
+    if kind == "saturated":
+        links = links.assign(dead_time_ns=spread(1e3, 1e5), clock_hz=spread(1e8, 1e10))
     if bound == "discrete":  # which is meant for few slices
         links["phase_slices"] = mixed(links["phase_slices"].to_numpy(), 2 * random.integers(2, 6, count), 0.6)
     reach = np.nan_to_num(pm.limits(points=links, bound=bound)["reach_km"].values, nan=50.0, posinf=1000.0)
     part = mixed(random.random(count), 1 - spread(1e-5, 0.03), 4 / 9)
     arm = reach / 2 * mixed(part, 1 + spread(1e-4, 0.3))
+    if kind == "saturated":
+        arm = mixed(arm, arm * spread(1e-3, 0.3), 0.5)
     # The rate on unequal arms is set by the longer one, and rises by a few dB as the other is shortened.
     shorter = mixed(arm, arm * random.random(count), 0.25)
     longer = arm + (arm - shorter).clip(0, 1 / links["attenuation_db_per_km"].to_numpy()) * random.random(count)

@@ -20,7 +20,16 @@ def prepared(row: dict[str, Any], protocol: str) -> np.ndarray:
     eta = row["detector_efficiency"] * 10 ** (-loss_db / (10 if protocol == "efficient_bb84" else 20))
     shared = [row[name] for name in ("dark_count", "misalignment", "ec_efficiency", "rounds", "epsilon")]
     own = ("afterpulse", "correctness") if protocol == "efficient_bb84" else ("pairing_interval", "phase_slices")
-    return np.array([eta, *shared, *(row.get(name, 0.0) for name in own)])
+    dead_rounds = 1e-9 * row.get("dead_time_ns", 0.0) * row.get("clock_hz", 0.0)
+    return np.array([eta, *shared, *(row.get(name, 0.0) for name in own), dead_rounds])
+
+
+@compiled
+def live_part(link: np.ndarray, photons: float, afterpulse: float) -> float:
+    """What dead time leaves of the clicks of a steady link, if `photons` are detected in a round on average."""
+    if link[8] == 0:
+        return 1.0
+    return 1 / (1 + link[8] * (1 + afterpulse) * (2 * link[1] - (1 - 2 * link[1]) * expm1(-photons)) / 2)
 
 
 @compiled
@@ -43,7 +52,7 @@ def efficient_bb84(link: np.ndarray, settings: tuple) -> tuple[float, float]:
     eta, dark, e_d, f, rounds, epsilon, after, correctness = link[:8]
     mu, nu, p_s, p_w, p_v, q = settings
     l_s = l_w = 0.0
-    rows = link[8:] if len(link) > 8 else link[:1]  # a pass lists the transmittances of its kept rows, of equal length
+    rows = link[9:] if len(link) > 9 else link[:1]  # a pass lists the transmittances of its kept rows, of equal length
     for each in rows:
         l_s, l_w = l_s - expm1(-each * mu), l_w - expm1(-each * nu)
     l_s, l_w = l_s / len(rows), l_w / len(rows)
@@ -53,8 +62,10 @@ def efficient_bb84(link: np.ndarray, settings: tuple) -> tuple[float, float]:
     if rounds == inf:
         y_1 = (1 + after) * (2 * dark + (1 - 2 * dark) * eta)
         private = mu * exp(-mu) * y_1 * (1 - h((dark + e_d * eta) / y_1 + after / 2))
-        return private, f * q_s * h(w_s / q_s) - exp(-mu) * q_v
-    beta, n_x, n_z = log(21 / epsilon), rounds * q * q, rounds * (1 - q) ** 2
+        live = live_part(link, eta * mu, after)
+        return live * private, live * (f * q_s * h(w_s / q_s) - exp(-mu) * q_v)
+    recorded = rounds * live_part(link, eta * (p_s * mu + p_w * nu), after)
+    beta, n_x, n_z = log(21 / epsilon), recorded * q * q, recorded * (1 - q) ** 2
     tau_0, tau_1 = p_s * exp(-mu) + p_w * exp(-nu) + p_v, p_s * mu * exp(-mu) + p_w * nu * exp(-nu)
 
     def decoy(n: float) -> tuple[float, float]:
@@ -129,7 +140,8 @@ def observed(m: float, b: float, sign: float) -> float:
 def sns(link: np.ndarray, settings: tuple) -> tuple[float, float]:
     eta, dark, e_d, f, rounds, epsilon = link[:6]
     mu, nu, p_s, p_w, p_v, delta = settings
-    n = 1.0 if rounds == inf else rounds
+    sent = 1.0 if rounds == inf else rounds
+    n = sent * live_part(link, 2 * eta * (p_s * mu + p_w * nu), 0.0)
     n_vv, n_vs = n * p_v * p_v * lone(eta, dark, 0.0, 0.0), n * p_v * p_s * lone(eta, dark, 0.0, mu)
     n_ss = n * p_s * p_s * lone(eta, dark, mu, mu)
     z_0, z_1 = n_vs + n_ss, n_vs + n_vv
@@ -165,25 +177,26 @@ def sns(link: np.ndarray, settings: tuple) -> tuple[float, float]:
     e_tau = min(0.5, observed(2 * t * e_1, b, 1.0) / (2 * t - r))
     phi = 2 * (observed((t - r) * e_tau * (1 - e_tau), b, 1.0) + r) / n_1
     cost = leak + 2 * log2(2 / eps) - 4 * log2(sqrt(2) * eps * eps) + 2 * log2(max(1.0, 2 * n_vs))
-    return n_1 * (1 - h(phi)) / n, cost / n
+    return n_1 * (1 - h(phi)) / sent, cost / sent
 
 
 @compiled
 def mode_pairing(link: np.ndarray, settings: tuple) -> tuple[float, float]:
-    eta, dark, e_d, f, rounds, epsilon, interval, slices = link
+    eta, dark, e_d, f, rounds, epsilon, interval, slices = link[:8]
     mu, nu, p_s, p_w, p_v, _ = settings
     q_vv, q_vs, q_ss = lone(eta, dark, 0.0, 0.0), lone(eta, dark, 0.0, mu), lone(eta, dark, mu, mu)
     t_vv, t_vs, t_ss = p_v * p_v * q_vv, p_v * p_s * q_vs, p_s * p_s * q_ss
     t_vw, t_ww = p_v * p_w * lone(eta, dark, 0.0, nu), p_w * p_w * lone(eta, dark, nu, nu)
     q = t_vv + 2 * t_vw + 2 * t_vs + t_ww + t_ss
-    w = -expm1(interval * log1p(-q))
+    live = live_part(link, 2 * eta * (p_s * mu + p_w * nu), 0.0)
+    w = -expm1(interval * log1p(-live * q))
     if rounds == inf:
         u, z = dark * eta * (4 - 3 * eta) + 4 * (dark * (1 - eta)) ** 2, (q_vs * q_vs + q_vv * q_ss) / 2
-        scale = w / (1 + w) * (2 * p_v * p_s) ** 2 / q
+        scale = live * w / (1 + w) * (2 * p_v * p_s) ** 2 / q
         single = (mu * exp(-mu) * (1 - dark)) ** 2 * (eta * eta / 2 + u)
         cost = f * z * h(q_vv * q_ss / (2 * z)) - exp(-mu) * q_vv * q_vs
         return scale * single * (1 - h((e_d * eta * eta + u) / (eta * eta + 2 * u))), scale * cost
-    big_k, beta = rounds * w / (1 + w) / q, log(24 / epsilon)
+    big_k, beta = live * rounds * w / (1 + w) / q, log(24 / epsilon)
     n_vv, n_vd, n_vw, n_vs = big_k * t_vv**2, big_k * t_vw**2, 2 * big_k * t_vv * t_vw, 2 * big_k * t_vv * t_vs
     n_ww, n_ss = 2 * big_k * (t_vw**2 + t_vv * t_ww), 2 * big_k * (t_vs**2 + t_vv * t_ss)
     x = eta * nu

@@ -100,11 +100,19 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Parameter(Quantity):
-    """A property of the link, which the user gives. Without a `default` it must be given. See also `Quantity`."""
+    """A property of the link, which the user gives. Without a `default` it must be given. See also `Quantity`.
+
+    Args:
+        design: It is a choice within its own protocol, and no flaw of the hardware. So other protocols in a list are
+            not expected to model it, and bring no warning.
+    """
 
     role: ClassVar[str] = "parameter"
 
     default: float | None = None
+    _: KW_ONLY
+    design: bool = False
+    instead_of: str = ""  # another parameter that describes the same thing; only one of the two may be given
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -139,13 +139,13 @@ def advance(start: Start, climb: Climb, slope: Slope) -> Climb:
     return Climb(trial, point, margin, scale, gradient, bfgs, guessed_gain, radius, climb.evaluations + 1)
 
 
-def outcome(climb: Climb, *, well_started: bool) -> tuple[Array, Array]:
+def outcome(climb: Climb, *, well_started: Array | bool) -> tuple[Array, Array]:
     """Whether the climb has ended, and whether it has reached the top.
 
     A climb is `well_started` if its start and curvatures were guessed for just this optimum.
     """
     gain, size = climb.bfgs.gain, jnp.abs(climb.margin)
-    exacting = TOLERANCE if well_started else CAUTIOUS_TOLERANCE
+    exacting = jnp.where(well_started, TOLERANCE, CAUTIOUS_TOLERANCE)
     # Below zero only the sign is at stake, but one guessed curvature is too little to rule on it.
     tolerance = jnp.where((climb.margin < 0) & (climb.evaluations > 1), _NO_KEY_TOLERANCE, exacting)
     # Steps that keep failing have met the rounding noise of the rate: that is the top only if little is left.

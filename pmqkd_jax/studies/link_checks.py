@@ -13,7 +13,7 @@ from pmqkd_jax.model.common import ARM_LOSSES, LENGTHS, LOSSES, POINT, TARGETS
 from pmqkd_jax.model.grid import Grid, Points
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.protocol import Protocol
-from pmqkd_jax.model.quantities import Quantity
+from pmqkd_jax.model.quantities import Parameter, Quantity
 from pmqkd_jax.model.relations import derived
 from pmqkd_jax.model.variants import Variants
 from pmqkd_jax.studies.faults import Faults, Rule, first_fault
@@ -38,6 +38,12 @@ def _has_clock(points: Points) -> Faults:
     if "dead_time_ns" in points:
         lacking = (points["dead_time_ns"] > 0) & np.isnan(points.get("clock_hz", np.nan))
         yield lacking, "dead_time_ns = {} needs clock_hz, the clock rate", (points["dead_time_ns"],)
+
+
+def _only_one(parameter: Parameter, other: Quantity, points: Points) -> Faults:
+    """A parameter and the one that it replaces cannot both be off their defaults."""
+    first, second = (~np.isnan(points[one.name]) & (points[one.name] != one.default) for one in (parameter, other))
+    yield first & second, f"{parameter.name} is given in place of {other.name}; give one or the other", ()
 
 
 def _follows(protocol: Protocol, source: str, is_open: bool, points: Points) -> Faults:
@@ -69,6 +75,9 @@ def _follows(protocol: Protocol, source: str, is_open: bool, points: Points) -> 
 def _stated_rules(grid: Grid, variants: Variants, unknown: str | None) -> Iterator[Rule]:
     yield from (Rule(partial(_adds_up, names), names) for names in (LENGTHS, LOSSES) if {*names} <= grid.inputs.keys())
     yield Rule(_has_clock, ("dead_time_ns", "clock_hz"))
+    for one in variants.parameters.values():
+        if {one.name, one.instead_of} <= grid.inputs.keys():
+            yield Rule(partial(_only_one, one, variants.parameters[one.instead_of]), (one.name, one.instead_of))
     for member in variants.members:
         protocol = member.protocol
         relations = [one for one in protocol.relations if one.source in grid.inputs and not one.is_default]

@@ -22,7 +22,7 @@ from tests.support.own_protocols import SINGLE_PHOTON
 
 def every_kernel():
     ideal = dict.fromkeys((*ARM_LOSSES, "dead_time_ns", "intensity_error", "phase_reference"), np.array(0.0))
-    ideal["extinction_db"] = np.array(np.inf)
+    ideal["extinction_db"] = ideal["min_extinction_db"] = np.array(np.inf)
     for protocol in (*PROTOCOLS.values(), SINGLE_PHOTON):
         for formula in protocol.formulas:
             solvers = [solver for _, solver in solver_for(Choices.of(protocol, {}), formula).cases(ideal, {})]

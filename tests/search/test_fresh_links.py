@@ -6,7 +6,10 @@ import pytest
 from experiments.fresh_links import compare
 
 
-@pytest.mark.parametrize(("analysis", "count"), [("asymptotic", 80), ("chernoff", 25), ("joint", 15)])
+@pytest.mark.parametrize(
+    ("analysis", "count"),
+    [("asymptotic", 80), ("chernoff", 25), ("joint", 15), ("joint, saturated", 15), ("chernoff, data sheet", 15)],
+)
 @pytest.mark.slow
 def test_scipy_finds_no_better_optimum(analysis, count):
     table = compare(analysis, count, seed=11)

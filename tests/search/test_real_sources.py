@@ -101,3 +101,17 @@ def test_every_study_takes_them(tmp_path):
     )
     slope = np.diff(np.log(swept["key_rate"].values[[1, 3]])) / (2 * np.log(1.001))
     np.testing.assert_allclose(swept["sensitivity_intensity_error"][[0, 2]], [0, *slope], rtol=1e-4, atol=0)
+
+
+def test_saturated_detectors_do_not_hide_the_best_number_of_groups():
+    random, count = np.random.default_rng(4), 3000
+    links = {
+        "loss_db": np.r_[1, random.uniform(0, 30, count)],
+        "dark_count": np.r_[4e-11, 10 ** random.uniform(-11, -7, count)],
+        "rounds": np.r_[2e13, 10 ** random.uniform(11, 15, count)],
+        "dead_time_ns": np.r_[7e4, 10 ** random.uniform(3, 5, count)],
+    }
+    free, pinned = (pm.optimize(points=links, clock_hz=1e10, bound="joint", groups=x) for x in (None, range(1, 9)))
+    assert free["key_rate"][0].item() == pytest.approx(5.418e-7, rel=1e-4, abs=0)
+    np.testing.assert_allclose(free["key_rate"], pinned["key_rate"].max("groups"), rtol=1e-6, atol=0)
+    assert (free["status"] == "ok").all()

@@ -36,6 +36,9 @@ _TILT = Setting("tilt", ends="()", label="Tilt", symbol="t", style="log",
 _SOURCES = (
     Parameter("extinction_db", math.inf, low=0, ends="(]", label="Extinction", units="dB",
               description="signal intensity over that of the vacuum setting, as measured; needs finite rounds"),
+    Parameter("min_extinction_db", math.inf, low=0, ends="(]", label="Least extinction", units="dB",
+              instead_of="extinction_db",
+              description="in place of extinction_db, as a data sheet states it: the vacuum is this dim or dimmer"),
     Parameter("intensity_error", 0.0, low=0, high=0.5, ends="[)", label="Intensity error", style="percent",
               description="each pulse is within this part of its nominal intensity; needs finite rounds"),
 )

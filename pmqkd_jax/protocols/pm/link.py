@@ -48,7 +48,8 @@ class Channel(NamedTuple):
     first_mismatch: Array  # sin²(π/D)
     half_log_factorial: Array  # ½·ln((D + 1)!)
     # These are None for the paper's ideal, which then costs nothing.
-    leak: Array | None  # the vacuum's intensity over the signal's
+    leak: Array | None  # the vacuum's intensity over the signal's, as a prediction sends it
+    least_leak: Array | None  # what a bound may count on: 0 where only a least extinction is known
     intensity_error: Array | None
     blur: Array | None  # the visibility lost: 1 − sin(π/D)/(π/D) if the phase is only compensated, or else 0
     dead_rounds: Array | None  # τ·clock
@@ -75,6 +76,10 @@ def half_log_factorial(phase_slices: Array) -> Array:
 def channel_of(link: Any) -> Channel:
     _, eta_a, eta_b = transmittances(link)
     error = getattr(link, "intensity_error", None)
+    leak = least_leak = None
+    if error is not None:
+        least_leak = jnp.exp(-math.log(10) / 10 * link.extinction_db)
+        leak = jnp.maximum(least_leak, jnp.exp(-math.log(10) / 10 * link.min_extinction_db))
     return Channel(
         eta_a=eta_a,
         eta_b=eta_b,
@@ -87,7 +92,8 @@ def channel_of(link: Any) -> Channel:
         confidence=-jnp.log(link.epsilon),
         first_mismatch=_for_slices(_FIRST_MISMATCH, link.phase_slices),
         half_log_factorial=half_log_factorial(link.phase_slices),
-        leak=None if error is None else jnp.exp(-math.log(10) / 10 * link.extinction_db),
+        leak=leak,
+        least_leak=least_leak,
         intensity_error=error,
         blur=None if error is None else link.phase_reference * (1 - jnp.sinc(1 / link.phase_slices)),
         dead_rounds=dead_rounds(link),

@@ -29,16 +29,21 @@ class Pulses(NamedTuple):
     q: Array | None  # the smaller of the least vacuum intensity over the least signal intensity
 
 
-def pulses_of(mu: Any, nu: Any, leak: Any = None, error: Any = None, weak_ratio: Any = None) -> Pulses:
+def pulses_of(
+    mu: Any, nu: Any, leak: Any = None, error: Any = None, weak_ratio: Any = None, least_leak: Any = None
+) -> Pulses:
     """For a vacuum of `leak` times the signal, and every pulse within a relative `error` of its nominal intensity.
 
-    `weak_ratio` is the larger of the two senders' nominal ν/μ, if they differ.
+    `weak_ratio` is the larger of the two senders' nominal ν/μ, if they differ. With `least_leak`, the vacuum is only
+    known to lie between that and `leak`.
     """
     weak_ratio = ratio(nu, mu) if weak_ratio is None else weak_ratio
     if error is None:
         return Pulses(mu, nu, None, weak_ratio, None)
     up, down = 1 + error, 1 - error
-    return Pulses(mu * up, nu * down, mu * leak * up, weak_ratio * ratio(up, down), leak)
+    return Pulses(
+        mu * up, nu * down, mu * leak * up, weak_ratio * ratio(up, down), leak if least_leak is None else least_leak
+    )
 
 
 class Coefficients(NamedTuple):

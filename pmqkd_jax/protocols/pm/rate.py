@@ -99,7 +99,7 @@ def discrete_limit_rate(channel: Channel, settings: Settings, arms: Arms) -> Rat
 
 def design_of(channel: Channel, settings: Settings, arms: Arms, bound: str) -> tuple[Pulses, Array | None]:
     """What a prediction knows of its pulses, and its slack."""
-    pulses = pulses_of(settings.mu, settings.nu, channel.leak, channel.intensity_error)
+    pulses = pulses_of(settings.mu, settings.nu, channel.leak, channel.intensity_error, least_leak=channel.least_leak)
     if bound != "discrete":
         return pulses, None
     single_yield = click_probability(channel.dark_count, arms.eta)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pmqkd_jax.physics.dead_time import live_part
 from pmqkd_jax.physics.entropy import entropy_and_slope
 from pmqkd_jax.physics.numerics import LN2, TINY, select
 from pmqkd_jax.protocols.pm import fitted
@@ -88,6 +89,33 @@ def _spare_bits(channel: Channel, photons: Array | None) -> tuple[Array, Array]:
     return spare_bits(channel, error), channel.ec_efficiency * slope + 1e-12
 
 
+def _live(channel: Channel, eta: Array, mu: Array) -> Array | float:
+    """About the part of the clicks that dead time leaves."""
+    return 1.0 if channel.dead_rounds is None else live_part(channel.dead_rounds, eta * mu + 2 * channel.dark_count)
+
+
+def _below_saturation(channel: Channel, eta: Array, mu: Array) -> Array:
+    """The best intensity with dead time, if `mu` is the best without: a saturated detector gains nothing from more.
+
+    Solves μ·(1 + τ·clock·ημ/2) = `mu`, but stops where dark counts would add as much phase error as μ does.
+    """
+    if channel.dead_rounds is None:
+        return mu
+    dimmed = 2 * mu / (1 + jnp.sqrt(1 + 2 * channel.dead_rounds * eta * mu))
+    return jnp.clip(2 * jnp.sqrt(2 * channel.dark_count / eta), dimmed, mu)
+
+
+def is_predictable(channel: Channel) -> Array | bool:
+    """Whether a link's start is sure to lie near its optimum. Elsewhere a climb must be patient and exacting.
+
+    The networks were fitted without saturated detectors, and with a leak that is known.
+    """
+    if channel.dead_rounds is None or channel.leak is None:
+        return True
+    bright_gain = 0.1 * jnp.maximum(channel.eta_a, channel.eta_b) + 2 * channel.dark_count
+    return (live_part(channel.dead_rounds, bright_gain) > 0.8) & (channel.leak == channel.least_leak)
+
+
 def _decoys(
     problem: Problem, task: Task, settings: Settings, eta: Array, leeway: Array
 ) -> tuple[Settings, Coordinates, Array]:
@@ -97,18 +125,20 @@ def _decoys(
     b: Any = {"chernoff": channel.confidence + _LOG_FOUR, "gaussian": _SEVEN_SIGMA}.get(
         problem.formula.name, _JOINT_SAVING * channel.confidence
     )
-    photons = jnp.clip(channel.rounds * eta * mu, 1e-3, 1e60)  # that arrive in all N rounds
+    photons = jnp.clip(channel.rounds * eta * mu * _live(channel, eta, mu), 1e-3, 1e60)  # detected in all N rounds
     noise = jnp.minimum(2 * channel.dark_count / (eta * mu), 1e3)
     spread = jnp.sqrt(2 * b / photons)
     # ν/μ is ⅓ where statistics rule, and falls once the multi-photon bias μν/2 matters.
     r = 1 / (3 + _BIAS_WEIGHT * _power(mu * mu * mu * mu * mu / (leeway * leeway * spread * spread) + TINY, 0.2))
-    if channel.leak is None or channel.intensity_error is None:
+    if channel.leak is None or channel.least_leak is None or channel.intensity_error is None:
         nu = _clip(jnp.maximum(r, 1e-7) * mu, limits, "nu")
         r = nu / mu
     else:  # r is then the weak pulse's place between the leaking vacuum and the signal, at their intervals' ends
-        leak, widening = channel.leak, (1 + channel.intensity_error) / (1 - channel.intensity_error)
+        leak, widening = channel.least_leak, (1 + channel.intensity_error) / (1 - channel.intensity_error)
+        # Light that may be missing from the vacuum counts as dark clicks. It adds its part over r to the phase error.
+        r = jnp.maximum(r, jnp.minimum(jnp.sqrt((channel.leak - leak) / (0.1 * mu) + TINY), 0.5))
         nu = _clip((leak + (1 - leak) * jnp.maximum(r, jnp.minimum(leak, 1 / 3) + 1e-7)) / widening * mu, limits, "nu")
-        r, noise = jnp.clip((nu / mu * widening - leak) / (1 - leak + TINY), 1e-7, 0.999), noise + leak
+        r, noise = jnp.clip((nu / mu * widening - leak) / (1 - leak + TINY), 1e-7, 0.999), noise + channel.leak
     # F_w = weak_cost/p_weak and F_v = vacuum_cost/p_vacuum + floor_cost/p_vacuum².
     weak_cost = spread * jnp.sqrt(r + noise) / (r * (1 - r))
     vacuum_cost = spread * jnp.sqrt(noise) * (1 + r) / r
@@ -175,7 +205,7 @@ def by_laws(problem: Problem, task: Task) -> Laws:
     # The discrete bound's cost goes as 1/√η, where the paper's goes as 1/η.
     light = jnp.sqrt(eta) / _DISCRETE_COST if problem.formula.name.startswith("discrete") else eta
     cap = jnp.exp(2 / slices * (jnp.log(light * mu * 2 / slices + TINY) + channel.half_log_factorial))
-    budget, mu = 2.5 * mu, jnp.minimum(mu, cap)
+    budget, mu = 2.5 * mu, jnp.minimum(_below_saturation(channel, eta, mu), cap)
     if problem.has("nu"):
         mu = jnp.maximum(mu, 2 * limits.low.nu)
     mu = _clip(mu, limits, "mu")
@@ -189,7 +219,7 @@ def by_laws(problem: Problem, task: Task) -> Laws:
     settings = Settings(mu=mu, groups=groups, alice_share=0.5 if share_odds is None else share_odds / (1 + share_odds))
 
     leeway = 0.3 * budget  # the rise in phase error that costs a factor e of the rate
-    curvature = {"mu": leeway + mu + 2 * noise + discreteness * (slices / 2) ** 2}
+    curvature = {"mu": leeway * _live(channel, eta, mu) + mu + 2 * noise + discreteness * (slices / 2) ** 2}
     odds = jnp.ones_like(mu)
     if problem.has("nu"):
         settings, decoys, odds = _decoys(problem, task, settings, eta, leeway)
@@ -242,6 +272,7 @@ def starting_point(problem: Problem, task: Task, correcting: Array | None = None
         )
         corrected = Guess(regroup(problem, guess.point, groups, better) + shift, drift, matrix, better)
         is_trusted = correcting & fitted.is_familiar(fitted.Traits(*laws.traits), has_tilt=problem.has("tilt"))
+        is_trusted &= is_predictable(task.channel)
         start = as_point(problem, corrected.point)
         guess = select(is_trusted & (start["nu"] - start["mu"] < _MOST_LOG_RATIO), corrected, guess)
     return guess._replace(

@@ -18,7 +18,7 @@ from pmqkd_jax.physics.numerics import select
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.pm.coordinates import as_point, box, decode, rate_at, regroup
 from pmqkd_jax.protocols.pm.problem import Problem, Task, limits_of
-from pmqkd_jax.protocols.pm.start import Guess, most_groups, starting_point
+from pmqkd_jax.protocols.pm.start import Guess, is_predictable, most_groups, starting_point
 from pmqkd_jax.protocols.pm.table import look_up
 from pmqkd_jax.protocols.solver import Optimum
 from pmqkd_jax.search import trust_region
@@ -97,18 +97,20 @@ def advance(problem: Problem, course: Course, walk: Walk) -> Walk:
         lambda at: rate_at(problem, task, as_point(problem, at), walk.groups), walk.climb.trial
     )
     climb = trust_region.advance(start, walk.climb, slope)
-    ended, converged = trust_region.outcome(climb, well_started=task.limits is None)
+    ended, converged = trust_region.outcome(climb, well_started=task.limits is None and is_predictable(task.channel))
     guessing, to_beat = walk.stage == _GUESS, _to_beat(walk)
     beaten = ~guessing & _cannot_win(climb, to_beat)
     ended = (ended | beaten) & ~walk.done
     wins = ended & (guessing | (climb.height > to_beat))
+    # The count before this one may only have been given up too early, so both neighbours are tried afresh.
+    guessing |= wins & (climb.height > 0) & (walk.best.height < trust_region.FAR_FROM_KEY)
     found = Best(climb.point, walk.groups, climb.height, walk.best.failures)
     best = select(wins, found, walk.best)._replace(failures=found.failures + (ended & ~converged & ~beaten))
 
     limits = limits_of(task)
     below = jnp.maximum(2 * jnp.floor(best.groups / 2) - 1, limits.low.groups)
     above = jnp.minimum(2 * jnp.ceil(best.groups / 2) + 1, most_groups(task, limits))
-    go_below = wins & (walk.stage != _ABOVE) & (below < best.groups)
+    go_below = wins & (guessing | (walk.stage != _ABOVE)) & (below < best.groups)
     above_untried = guessing | jnp.where(wins, walk.stage == _ABOVE, walk.stage == _FIRST_BELOW)
     go_above = above_untried & (above > best.groups)
     stage = jnp.where(go_below, jnp.where(guessing, _FIRST_BELOW, _BELOW), jnp.where(go_above, _ABOVE, _DONE))
