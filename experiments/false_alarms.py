@@ -11,8 +11,8 @@ import numpy as np
 
 import pmqkd_jax as pm
 
-KINDS = ("long", "short", "bright", "drifting", "compensated", "unequal arms")
-_DOUBTS = ("clicks are missing", "no phase offset", "has no errors", "contradict the model")
+KINDS = ("long", "short", "bright", "drifting", "compensated", "unequal arms", "leaking")
+_DOUBTS = ("clicks are missing", "no phase offset", "has no errors", "counts contradict")
 
 
 def honest_run(kind: str, random: np.random.Generator) -> dict[str, Any]:
@@ -31,6 +31,7 @@ def honest_run(kind: str, random: np.random.Generator) -> dict[str, Any]:
         "phase_slices": int(random.choice([4, 6, 8, 16, 16, 32])),
         "rounds": int(10 ** (random.uniform(3, 9) if kind == "short" else random.uniform(9, 16))),
         **{"mu": mu, "nu": mu / 3, "p_signal": 0.7, "p_weak": 0.2, "groups": 1, "alice_share": 0.5},
+        "extinction_db": random.uniform(10, 40) if kind == "leaking" else None,
         "drift_deg": drifts.get(kind, random.uniform(0, 360) if bright else 0.0),
         "post_compensate": kind == "compensated",
     }

@@ -58,9 +58,10 @@ def brute_force(profiles: int, links: int = 12) -> None:
             }
             loss = profile.filter(like="loss").sum(axis=1).to_numpy()
             kept = np.cumsum(np.gradient(profile["time_s"])[np.argsort(loss, kind="stable")])
-            best = pm.optimize(profile=profile, points=points, **link)
+            given = {"profile": profile, "bridge_gaps": True, "points": points} | link  # the steps are only uneven
+            best = pm.optimize(**given)
             found += [*best["key_bits"].values]
-            most += [*pm.optimize(profile=profile, points=points, kept_s=kept, **link)["key_bits"].max("kept_s").values]
+            most += [*pm.optimize(kept_s=kept, **given)["key_bits"].max("kept_s").values]
             doubtful += int((best["status"] == "not_converged").sum())
         short = 1 - np.compress(np.array(most) > 0, found) / np.compress(np.array(most) > 0, most)
         print(f"| {name} | {len(most)} | {len(short)} | {(short > 1e-6).sum()} | {short.max():.1e} | {doubtful} |")

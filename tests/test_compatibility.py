@@ -25,7 +25,7 @@ DATA = Path(__file__).parent / "data"
 DECLARATIONS = (pm.Ordered, pm.Parameter, pm.Probabilities, pm.Protocol, pm.Quantity, pm.Setting)
 # Of a declaration, users rely on its arguments. These serve only the built-in protocols, and are free to change.
 INTERNAL_ARGUMENTS = {
-    *("aliases", "at_most", "even", "minor", "on_equal_arms", "slip", "usual"),
+    *("aliases", "at_most", "even", "instead_of", "minor", "on_equal_arms", "slip", "usual"),
     *("choices", "concerns", "formulas", "idle", "optional", "relations", "unranked"),
 }
 

@@ -1,50 +1,48 @@
-"""A command's arguments: its flags, merged with a configuration file."""
+"""A command's arguments: its flags, merged with any configuration files."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 import click
 
-from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.studies.config import as_typed, overridden, stored_arguments
+from pmqkd_jax.model.messages import InputError, warn
+from pmqkd_jax.studies.config import INPUT_FILES, Adapt, as_typed, name_value_pairs, stored_arguments, with_stored
 
 config_option = click.option(
-    "--config", metavar="FILE", help="TOML file with the flags of any command as keys; flags override it"
+    "--config",
+    metavar="FILE",
+    multiple=True,
+    help="TOML file with the flags of any command as keys; a later file overrides it, and flags override both",
 )
 
 
-def name_value_pairs(flag: str, items: Iterable[str], example: str) -> dict[str, str]:
-    """The repeated NAME=VALUE arguments of `flag`."""
-    pairs: dict[str, str] = {}
-    for item in items:
-        name, equals, value = item.partition("=")
-        name = name.strip().replace("-", "_")
-        if not (name and equals):
-            raise InputError(f"{flag} {item}: write NAME=VALUE, such as {example}")
-        if name in pairs:
-            raise InputError(f"{flag} names {name} twice")
-        pairs[name] = value
-    return pairs
+class Command(click.Command):
+    """Click keeps only the last of a repeated flag that takes one value. This command does not do so in silence."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        used = self.make_parser(ctx).parse_args(list(args))[2]
+        single = [one for one in used if isinstance(one, click.Option) and not (one.multiple or one.is_flag)]
+        for option in dict.fromkeys(one for one in single if single.count(one) > 1):
+            repeated = f"{option.opts[-1]} is given {single.count(option)} times"
+            if option.name in (*INPUT_FILES, "output"):
+                raise InputError(f"{repeated}, and {self.name} takes one; use one file, or a command for each")
+            warn(f"{repeated}, and only the last is used")
+        return super().parse_args(ctx, args)
 
 
 def _as_flag(option: click.Parameter, value: Any) -> Any:
     """A value of a TOML file, in the form that its flag gives."""
-    name = str(option.name)
-    if name in ("within", "select"):
-        items = map(str, value if isinstance(value, list) else [value])
-        return value if isinstance(value, dict) else name_value_pairs(name, items, "NAME=0.01:0.1")
-    if getattr(option, "is_flag", False):
+    if option.name in ("within", "select") or getattr(option, "is_flag", False):
         return value
-    text = as_typed(name, value)
+    text = as_typed(str(option.name), value)
     if option.multiple and not option.callback:
         return tuple(map(str, value)) if isinstance(value, list) else (text,)
     return option.type.convert(text, option, None)
 
 
-def merged_arguments(flags: dict[str, Any], parameter: str | None = None) -> dict[str, Any]:
-    """The running command's flags over its `--config` file, without those that neither gives."""
+def merged_arguments(flags: dict[str, Any], parameter: str | None = None, adapt: Adapt | None = None) -> dict[str, Any]:
+    """The running command's flags over its `--config` files, without those that neither gives."""
     arguments = {
         name: value
         for name, value in flags.items()
@@ -52,14 +50,12 @@ def merged_arguments(flags: dict[str, Any], parameter: str | None = None) -> dic
     }
     if "within" in arguments:
         arguments["within"] = name_value_pairs("--within", arguments["within"], "NAME=0.01:0.1")
-    if (path := arguments.pop("config", None)) is None:
-        return arguments
-
+    paths = arguments.pop("config", ())
     context = click.get_current_context()
     options = {str(option.name): option for option in context.command.get_params(context) if option.name in flags}
-    stored = stored_arguments(path, options, arguments)
+    stored = stored_arguments(paths, options, arguments, adapt)
     try:
         stored = {key: _as_flag(options[key], value) for key, value in stored.items() if key in options}
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return overridden(stored, arguments, str(context.command.name), parameter)
+        raise InputError(f"{' or '.join(paths)}: {error}") from None
+    return with_stored(stored, arguments, str(context.command.name), parameter)

@@ -18,6 +18,8 @@ def devices() -> None:
     for device in gpus:
         click.echo(f"gpu {device.id}: {device.device_kind}")
     if not gpus:
-        click.echo(f"gpu: none found ({why_no_gpu() or 'an NVIDIA card needs the cuda extra of this package'})")
+        click.echo(
+            f"gpu: none found ({why_no_gpu() or 'an NVIDIA card needs the extra cuda or cuda12 of this package'})"
+        )
     click.echo(f"--device auto uses: {'gpu' if gpus else 'cpu'}")
     click.echo(f"compilation cache: {cache_folder() or 'off'}")

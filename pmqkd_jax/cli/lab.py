@@ -9,18 +9,18 @@ from typing import Any
 
 import click
 
-import pmqkd_jax
 from pmqkd_jax.atomic import as_path, check_writable, replacing
-from pmqkd_jax.cli.arguments import config_option, merged_arguments
+from pmqkd_jax.cli.arguments import Command, config_option, merged_arguments
 from pmqkd_jax.cli.delivery import say_written
-from pmqkd_jax.cli.options import choice_options, flag_of, quantity_options
-from pmqkd_jax.lab.inputs import MEASURED_BOUNDS, PER_SENDER, QUANTITIES
+from pmqkd_jax.cli.options import choice_options, flag_of, list_option, quantity_options
+from pmqkd_jax.cli.overwriting import check_configured_output
+from pmqkd_jax.lab.inputs import MEASURED_BOUNDS, PER_SENDER, QUANTITIES, with_kept_groups
 from pmqkd_jax.model.messages import InputError, shown
 from pmqkd_jax.protocols.pm import PM, PROBABILITIES, SOURCES
 from pmqkd_jax.protocols.register import CHOICES
 
 _options = functools.partial(quantity_options, metavar="VALUE", known=QUANTITIES)
-_bound = click.option(
+_bound = list_option(
     "--bound",
     metavar="|".join(MEASURED_BOUNDS),
     help="the decoy bound: chernoff is the paper's; joint and discrete are this project's, not peer reviewed  "
@@ -28,22 +28,25 @@ _bound = click.option(
 )
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("counts")
 @_options(["mu", "nu"], absent="none; required, or each sender's own")
 @_options(PER_SENDER)
 @_options(SOURCES)
 @_options(PROBABILITIES.names, absent="from the rounds sent")
-@click.option(
-    "--groups",
+@list_option(
+    "--kept-groups",
     metavar="LIST",
     help="the kept groups, such as 0,1,7 (not how many), fixed before the clicks were seen  "
     "[default: chosen from the data, and paid for in epsilon]",
 )
+@list_option(
+    "--groups", metavar="LIST", help="the same as --kept-groups; in a configuration, a bare number is how many"
+)
 @_bound
 @_options(["tilt", "slack"], absent="chosen like the groups")
 @_options(["epsilon", "secrecy", "ec_efficiency", "leaked_bits", "phase_slices", "clock_hz", "duration_s"])
-@click.option(
+@list_option(
     "--rounds",
     metavar="VALUE",
     help="all rounds of the run, for the key rate  [default: the squared sum of the roots of sent]",
@@ -64,19 +67,21 @@ def analyze(counts: str, as_json: bool, **flags: Any) -> None:
     weak,all,30300000000,167400,
     vacuum,all,2670000000,53,
     """
-    result = pmqkd_jax.analyze(counts, **merged_arguments(flags))
+    from pmqkd_jax.lab.analyze import analyze as run_analysis
+
+    result = run_analysis(counts, **merged_arguments(flags, adapt=with_kept_groups))
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
 
 
-@click.command()
+@click.command(cls=Command)
 @_options(name for name in PM.parameters if name not in ("rounds", "min_elevation_deg"))
-@click.option(
+@list_option(
     "--rounds", metavar="VALUE", help="rounds sent, N  [required, or --duration-s; valid: a whole number up to 1e16]"
 )
 @_bound
 @choice_options(["phase_reference"])
 @_options(PM.settings, absent="optimised")
-@click.option(
+@list_option(
     "--drift-deg",
     metavar="VALUES",
     help="phase of Bob's light against Alice's; a list or start:stop:step shares the run equally  "
@@ -85,29 +90,35 @@ def analyze(counts: str, as_json: bool, **flags: Any) -> None:
 @click.option("--post-compensate", is_flag=True, help="shift the groups by the slice nearest to the drift")
 @click.option("--seed", type=int, help="the same seed gives the same counts  [default: fresh, and printed]")
 @config_option
-@click.option("-o", "--output", metavar="FILE", help="write this .csv file  [default: -, standard output]")
+@click.option(
+    "-o", "--output", metavar="FILE", multiple=True, help="write this .csv file  [default: -, standard output]"
+)
 def simulate(**flags: Any) -> None:
     """Draw the counts of one run, and print its analyze command.
 
     The light interferes at two threshold detectors, without the paper's approximations.
     """
+    from pmqkd_jax.lab.simulate import simulate as run_simulation
+
     arguments = merged_arguments(flags)
-    output = arguments.pop("output", "-")
-    if output != "-":
-        if as_path(output).suffix.lower() != ".csv":
-            raise InputError(f"cannot write {output}: a counts file ends in .csv")
-        check_writable(output)
-    counts = pmqkd_jax.simulate(**arguments)
+    outputs = list(dict.fromkeys(arguments.pop("output", ["-"])))
+    files = [output for output in outputs if output != "-"]
+    for path in files:
+        if as_path(path).suffix.lower() != ".csv":
+            raise InputError(f"cannot write {path}: a counts file ends in .csv")
+        check_writable(path)
+        check_configured_output(path, "simulate", arguments["config"])
+    counts = run_simulation(**arguments)
     if "seed" not in arguments:
         click.echo(f"seed: {counts.attrs['seed']}", err=True)
-    if output == "-":  # standard output must hold nothing but the table
+    for path in files:
+        with replacing(path) as temporary:
+            counts.to_csv(temporary, index=False)
+    if "-" in outputs:
         click.echo(counts.to_csv(index=False, lineterminator="\n"), nl=False)
-        click.echo(_analyze_command("counts.csv", counts.attrs["analyze"]), err=True)
-        return
-    with replacing(output) as temporary:
-        counts.to_csv(temporary, index=False)
-    click.echo(_analyze_command(output, counts.attrs["analyze"]))
-    say_written(output)
+    # Standard output must hold nothing but a table that is written there.
+    click.echo(_analyze_command(files[0] if files else "counts.csv", counts.attrs["analyze"]), err="-" in outputs)
+    say_written(*files)
 
 
 def _analyze_command(path: str, arguments: dict[str, Any]) -> str:

@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from pmqkd_jax.atomic import as_path
-from pmqkd_jax.cli.arguments import config_option
-from pmqkd_jax.engine.cache import CACHE_OFF, CACHE_VARIABLE
+from pmqkd_jax.cli.arguments import Command, config_option
+from pmqkd_jax.engine.cache import CACHE_OFF, CACHE_VARIABLE, check_local
 from pmqkd_jax.engine.devices import DEVICE_OPTIONS
 from pmqkd_jax.model.common import WINDOW
 from pmqkd_jax.model.protocol import Protocol
@@ -47,6 +47,11 @@ def stacked(*decorators: Decorator) -> Decorator:
 def _joined(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> str | None:
     """A flag that is repeated adds to its list."""
     return ",".join(texts) if texts else None
+
+
+def list_option(*names: str, **fields: Any) -> Decorator:
+    """A flag whose value is a comma list, or None."""
+    return click.option(*names, multiple=True, callback=_joined, **fields)
 
 
 def _quantity_fields(quantity: Quantity, metavar: str, absent: str, valid: str) -> dict[str, Any]:
@@ -95,7 +100,7 @@ def own_names(context: click.Context) -> set[str]:
     return {option.name for option in context.meta.get(_OWN_OPTIONS, ())}
 
 
-class StudyCommand(click.Command):
+class StudyCommand(Command):
     """A command that gains a flag for each name of a protocol that `--protocol` loads from a file."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -124,8 +129,11 @@ class StudyCommand(click.Command):
 
 
 def _set_cache(context: click.Context, option: click.Parameter, value: Any) -> None:
-    if value:
-        os.environ[CACHE_VARIABLE] = CACHE_OFF if value is True else str(as_path(value).absolute())
+    if value is True:
+        os.environ[CACHE_VARIABLE] = CACHE_OFF
+    elif value:
+        check_local(value)
+        os.environ[CACHE_VARIABLE] = str(as_path(value).absolute())
 
 
 machine_options = stacked(
@@ -144,8 +152,15 @@ machine_options = stacked(
 def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Decorator:
     """The flags that say which links are meant, and what is fixed about their settings."""
     within = click.option("--within", multiple=True, metavar="NAME=LOW:HIGH", help="confine a setting; may be repeated")
-    profile = click.option(
-        "--profile", metavar="FILE", help="table of loss against time, such as a satellite's pass, for one block of key"
+    profile = stacked(
+        click.option(
+            "--profile",
+            metavar="FILE",
+            help="table of loss against time, such as a satellite's pass, for one block of key",
+        ),
+        click.option(
+            "--bridge-gaps", is_flag=True, help="count a long step between a profile's rows as time with light"
+        ),
     )
     return stacked(
         quantity_options(name for name in PARAMETERS if name not in without),
@@ -160,10 +175,8 @@ def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Dec
             help="table with one link a row, or - for standard input; flags fill in absent columns",
         ),
         *([] if "profile" in without else [profile]),
-        click.option(
+        list_option(
             "--best",
-            multiple=True,
-            callback=_joined,
             metavar="NAMES",
             help="keep only the most key over these flags' values, such as protocol; the winner becomes a result",
         ),

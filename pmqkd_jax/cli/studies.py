@@ -10,45 +10,55 @@ from pmqkd_jax.atomic import is_same_file
 from pmqkd_jax.cli.arguments import merged_arguments
 from pmqkd_jax.cli.delivery import OUTPUT_HELP, say_written, write_result
 from pmqkd_jax.cli.figures import figure_options
-from pmqkd_jax.cli.options import VALUES_HELP, StudyCommand, flag_of, own_names, stacked, study_options
+from pmqkd_jax.cli.options import VALUES_HELP, StudyCommand, flag_of, list_option, own_names, stacked, study_options
+from pmqkd_jax.cli.overwriting import check_configured_output
 from pmqkd_jax.model.common import WINDOW
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.plots.options import OPTION_NAMES
 from pmqkd_jax.studies.config import INPUT_FILES
 
 # The other arguments describe the link.
-_OPTIONS = ("target", "points", "profile", "within", "best", "sensitivity", "in_db", "device")
+_OPTIONS = ("target", "points", "profile", "bridge_gaps", "within", "best", "sensitivity", "in_db", "device", "config")
 _outputs = stacked(
     click.option(
         "-o",
         "--output",
         metavar="FILE",
+        multiple=True,
         help=f"{OUTPUT_HELP}  [default: print a short table]",
     ),
-    click.option("--plot", metavar="FILE", help="draw the result as .png, .pdf or .svg, with the flags that follow"),
+    click.option(
+        "--plot",
+        metavar="FILE",
+        multiple=True,
+        help="draw the result as .png, .pdf or .svg, with the flags that follow",
+    ),
     figure_options,
 )
 
 
-def _checked_destinations(arguments: dict[str, Any], flags: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
-    """Take the result's path, the figure's path and the figure's options out of `arguments`."""
+def _checked_destinations(
+    study: str, arguments: dict[str, Any], flags: dict[str, Any]
+) -> tuple[list[str], list[str], dict[str, Any]]:
+    """Take the result's paths, the figure's paths and the figure's options out of `arguments`."""
     from pmqkd_jax.formats.results import check_output
 
-    output, figure = arguments.pop("output", None), arguments.pop("plot", None)
+    outputs, figures = (list(dict.fromkeys(arguments.pop(name, ()))) for name in ("output", "plot"))
     names = [name for name in OPTION_NAMES if name not in own_names(click.get_current_context())]
     look = {name: arguments.pop(name) for name in names if name in arguments}
-    if output is not None:
+    for output in outputs:
         check_output(output)
         for name, path in (arguments | look).items():
             if name in INPUT_FILES and is_same_file(output, path):
                 raise InputError(f"the output {output} would replace the {name} file; choose another name")
-    if figure is not None:
+        check_configured_output(output, study, arguments["config"])
+    if figures:
         from pmqkd_jax.plots.files import check_figure
 
-        check_figure(figure, **look)
+        check_figure(*figures, **look)
     elif idle := [name for name in look if flags[name]]:  # a configuration may hold them for other runs
         raise InputError(f"{flag_of(idle[0])} describes a figure, and there is none; give --plot FILE")
-    return output, figure, look
+    return outputs, figures, look
 
 
 def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> None:
@@ -57,22 +67,22 @@ def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> Non
     from pmqkd_jax.studies.runner import run_study
 
     arguments = merged_arguments(flags, parameter)
-    output, figure, look = _checked_destinations(arguments, flags)
+    outputs, figures, look = _checked_destinations(study, arguments, flags)
     options = {name: arguments.pop(name) for name in _OPTIONS if name in arguments}
-    if study == "limits" and output is None:
+    if study == "limits" and not outputs:
         options["in_db"] = True
     result, written = run_study(study, arguments, unknown=parameter, progress=True, **options), []
-    if output is not None:
+    for output in outputs:
         written += write_result(save_plain, result, output)
-    else:
+    if not outputs:
         from pmqkd_jax.cli.summary import summary
 
         click.echo(summary(result))
-    if figure is not None:
+    if figures:
         from pmqkd_jax.plots.files import write_plot
 
-        write_plot([result.to_xarray()], figure, **look)
-        written.append(figure)
+        write_plot([result.to_xarray()], *figures, **look)
+        written += figures
     say_written(*written)
     if (result.data_vars["status"].values == "not_converged").any():
         raise click.exceptions.Exit(1)
@@ -109,7 +119,7 @@ def limits(**flags: Any) -> None:
 
 @click.command(cls=StudyCommand, epilog=VALUES_HELP)
 @click.argument("parameter")
-@click.option(
+@list_option(
     "--target",
     metavar="VALUES|plob|plob_fibre",
     help="what to meet; 0 is any key at all  [unit: bit/round, or as in 100bit/s and 1Mbit; or a column of --points]",

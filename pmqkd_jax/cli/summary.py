@@ -66,6 +66,8 @@ def summary(result: Result) -> str:
         widths = [max(len(name), *map(len, cells)) for name, cells in columns.items()]
         for row in (columns, *zip(*columns.values(), strict=True)):
             lines.append("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+    if crossing := result.attrs.get("crossing"):
+        lines.append(f"\nThe rate crosses the bound twice; this is the {crossing} crossing.")
     if rows < count:
         lines.append(f"\n{rows} of {count:,} points are shown; -o FILE writes them all.")
     return "\n".join(lines)

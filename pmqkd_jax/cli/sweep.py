@@ -6,9 +6,8 @@ from typing import Any
 
 import click
 
-import pmqkd_jax
 from pmqkd_jax.cli.arguments import merged_arguments
-from pmqkd_jax.cli.options import VALUES_HELP, StudyCommand, study_options
+from pmqkd_jax.cli.options import VALUES_HELP, StudyCommand, list_option, study_options
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.values import parse_number
@@ -18,7 +17,7 @@ from pmqkd_jax.model.values import parse_number
 @study_options()
 @click.option("--sensitivity", is_flag=True, help="add d ln R / d ln x for each continuous link parameter x")
 @click.option("-o", "--output", metavar="STORE.zarr", help="the store to make, or to resume  [required]")
-@click.option("--variables", metavar="NAMES", help="comma list of the results to store  [default: all]")
+@list_option("--variables", metavar="NAMES", help="comma list of the results to store  [default: all]")
 @click.option("--scheduler", metavar="ADDRESS", help="join this Dask cluster, such as tcp://host:8786")
 @click.option("--workers", metavar="N", type=int, help="start N Dask workers on this machine")
 @click.option("--chunk-points", metavar="N", help="most points in a chunk  [default: to suit the hardware]")
@@ -27,13 +26,15 @@ def sweep(**flags: Any) -> None:
 
     The same command again resumes a sweep that was stopped.
     """
+    from pmqkd_jax.sweeps.run import sweep as run_sweep
+
     arguments = merged_arguments(flags)
     if "output" not in arguments:
         raise InputError("a sweep needs a store to write to; give one, such as -o big.zarr")
     if "chunk_points" in arguments:
         arguments["chunk_points"] = parse_number(Quantity("chunk_points", whole=True), arguments["chunk_points"])
     try:
-        result = pmqkd_jax.sweep(arguments.pop("output"), progress=True, **arguments)
+        result = run_sweep(arguments.pop("output"), progress=True, **arguments)
     except KeyboardInterrupt as interrupt:
         advice = getattr(interrupt, "__notes__", ["Run the same sweep again to go on"])
         click.echo(f"\ninterrupted. {advice[0]}", err=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -100,9 +100,11 @@ def load(path: PathLike, select: Mapping[str, Any] | None = None) -> xr.Dataset:
 
 
 @contextmanager
-def opened_for(output: PathLike, path: PathLike, select: Mapping[str, Any] | None = None) -> Iterator[xr.Dataset]:
-    """What `load` gives, ready for `write`. If `output` is a table, the values stay on disk, and may be any number."""
-    if _ending(output) not in _TABLES:
+def opened_for(
+    outputs: Sequence[PathLike], path: PathLike, select: Mapping[str, Any] | None = None
+) -> Iterator[xr.Dataset]:
+    """What `load` gives, ready for `write`. If all `outputs` are tables, any number of values stay on disk."""
+    if any(_ending(output) not in _TABLES for output in outputs):
         yield stamped(load(path, select))
         return
     with open_result(path) as stored:

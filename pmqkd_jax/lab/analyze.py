@@ -14,7 +14,8 @@ from pmqkd_jax.lab import family, inputs, shares
 from pmqkd_jax.lab.counts import INTENSITIES, Counts, groups_text
 from pmqkd_jax.lab.counts_file import read_counts
 from pmqkd_jax.lab.design import Design, check_design
-from pmqkd_jax.lab.error_rates import impossible_errors
+from pmqkd_jax.lab.error_rates import correction_spread, impossible_errors
+from pmqkd_jax.lab.extinction import missing_vacuum_light
 from pmqkd_jax.lab.result import Analysis, GroupResult
 from pmqkd_jax.model.messages import InputError, recorded_warnings, shown, warn
 from pmqkd_jax.protocols.pm import MOST_DISCRETENESS, PROBABILITIES
@@ -28,6 +29,8 @@ __all__ = ["Analysis", "analyze"]
 
 # What the report prices where no uncertainty of the intensities is declared.
 _TYPICAL_ERROR = 0.01
+# A key that is priced from a sample is certified only if the sample fixes it to this part of itself.
+_SAMPLE_PRECISION = 0.01
 _DECLARED = (
     "epsilon",
     "bound",
@@ -38,11 +41,12 @@ _DECLARED = (
     "clock_hz",
     "intensity_error",
     "extinction_db",
+    "min_extinction_db",
     "leaked_bits",
 )
 
 
-@configurable(())
+@configurable((), adapt=inputs.with_kept_groups)
 def analyze(
     counts: Any,
     *,
@@ -54,9 +58,11 @@ def analyze(
     nu_b: float | None = None,
     intensity_error: float | None = None,
     extinction_db: float | None = None,
+    min_extinction_db: float | None = None,
     p_signal: float | None = None,
     p_weak: float | None = None,
     p_vacuum: float | None = None,
+    kept_groups: Sequence[int] | str | None = None,
     groups: Sequence[int] | str | None = None,
     tilt: float | None = None,
     slack: float | None = None,
@@ -73,17 +79,20 @@ def analyze(
 ) -> Analysis:
     """The key that measured counts earn: ⌊Σ_J M_j·[1 − h(E_ph) − f·h(E_j)]⌋ − 2⌈log2(1/ε)⌉ bits, or 0.
 
-    Where it is `certified`, the key is ε-correct and √(2ε)-secret. No key is a result, with its `reason`, and so are
-    counts that no honest run gives. Every warning is also kept in the result's `warnings`.
+    Where it is `certified`, the key is ε-correct and √(2ε)-secret, under the assumptions that its report lists. No key
+    is a result, with its `reason`, and so are counts that no honest run gives. Every warning is also kept in the
+    result's `warnings`.
 
     Args:
         counts: The path of a counts file ("-" is standard input), or a DataFrame with its columns, as from `simulate`.
         mu, nu: The signal and weak intensities, as totals of two senders who send equally.
         mu_a, mu_b, nu_a, nu_b: Each sender's own, in their place.
         intensity_error, extinction_db: How far a pulse may be off, and how dim the vacuum is; by default ideal.
+        min_extinction_db: In place of `extinction_db`, if the vacuum is only known to be at least this dim.
         p_signal, p_weak, p_vacuum: The senders' probabilities, in place of the recorded shares. Two give the third.
-        groups: The list of kept phase groups, such as [0, 1, 7], fixed before the clicks were seen. Without
+        kept_groups: The list of kept phase groups, such as [0, 1, 7], fixed before the clicks were seen. Without
             it the best run of neighbouring groups is chosen, and the choice is paid for in epsilon.
+        groups: Another name for `kept_groups`. In `config`, a bare number is their count, as for `optimize`.
         tilt, slack: Those of the bound, likewise declared or chosen.
         bound: `chernoff`; or `joint` or `discrete`, which are this project's bounds and are not peer reviewed.
         epsilon, ec_efficiency, phase_slices, clock_hz: As in `optimize`, with the same defaults.
@@ -104,7 +113,7 @@ def analyze(
 def _analysis(run: Counts, design: Design, given_rounds: float | None) -> Analysis:
     shares.check_slices(run)
     rounds = _total_rounds(run, given_rounds)
-    sent = shares.setting_rounds(run, design.probabilities, rounds)
+    sent, uses_recorded_shares = shares.setting_rounds(run, design.probabilities, rounds)
     members, arcs = _candidates(run, design.groups)
 
     from pmqkd_jax.lab.key_length import choices_per_set, estimate, finishing_bits  # JAX, now that the input is good
@@ -121,10 +130,15 @@ def _analysis(run: Counts, design: Design, given_rounds: float | None) -> Analys
 
     kept, best, key_bits = best_of(design)
     shares.warn_of_uneven_rounds(run, kept)
-    misfit = shares.missing_clicks(run, kept) or impossible_errors(run, design)
+    misfit = shares.missing_clicks(run, kept) or impossible_errors(run, design) or missing_vacuum_light(run, design)
     refuted, key_bits = misfit or best.single_photon_clicks > best.clicks, 0 if misfit else key_bits
     key_rate = key_bits / rounds if key_bits else 0.0
-    is_priced = key_bits and design.intensity_error is None
+    key_range = _key_range(key_bits, correction_spread(run, kept, design))
+    is_price_known = _check_sample(key_bits, key_range)
+
+    def key_if(is_asked: bool, **changes: Any) -> int | None:
+        return best_of(dataclasses.replace(design, **changes))[2] if key_bits and is_asked else None
+
     _warn_of_discreteness(float(best.discreteness), design.phase_slices)
     proves_some = best.single_photon_clicks > 0
     declared: dict[str, Any] = {name: getattr(design, name) for name in _DECLARED}
@@ -150,12 +164,34 @@ def _analysis(run: Counts, design: Design, given_rounds: float | None) -> Analys
         rounds=rounds,
         per_group=_per_group(run, kept, np.zeros(design.phase_slices // 2) if refuted else best.group_bits),
         notes=run.notes,
-        certified=bool(key_bits and best.discreteness <= MOST_DISCRETENESS),
-        key_bits_at_1_percent=best_of(dataclasses.replace(design, intensity_error=_TYPICAL_ERROR))[2]
-        if is_priced
-        else None,
+        certified=bool(key_bits and is_price_known and best.discreteness <= MOST_DISCRETENESS),
+        key_bits_at_1_percent=key_if(design.intensity_error is None, intensity_error=_TYPICAL_ERROR),
+        key_bits_range=key_range,
+        key_bits_at_min_extinction=key_if(
+            design.leaks[0] > 0, extinction_db=None, min_extinction_db=design.extinction_db
+        ),
+        uses_recorded_shares=uses_recorded_shares,
         **declared,
     )
+
+
+def _key_range(key_bits: int, spread: tuple[float, float] | None) -> list[int] | None:
+    if not key_bits or spread is None:
+        return None
+    cheaper, dearer = spread
+    return [max(0, math.floor(key_bits - dearer)), math.floor(key_bits + cheaper)]
+
+
+def _check_sample(key_bits: int, key_range: list[int] | None) -> bool:
+    """Whether the cost of error correction is known well enough to certify the key. Warns if it is not."""
+    if key_range is None or all(abs(end - key_bits) <= _SAMPLE_PRECISION * key_bits for end in key_range):
+        return True
+    warn(
+        f"the disclosed sample is too small to fix the cost of error correction to {_SAMPLE_PRECISION:.0%} of the key, "
+        f"which lies between {key_range[0]:,} and {key_range[1]:,} bits and is not certified. Give leaked_bits, or "
+        "the errors among all clicks once they are corrected"
+    )
+    return False
 
 
 def _total_rounds(run: Counts, rounds: float | None) -> float:

@@ -37,3 +37,8 @@ def highest_probability(seen: int, trials: int) -> float:
         middle = (low + high) / 2
         low, high = (low, middle) if too_few(seen, trials, middle) else (middle, high)
     return high
+
+
+def lowest_probability(seen: int, trials: int) -> float:
+    """The least probability for which `seen` in `trials` is not too many."""
+    return 1 - highest_probability(trials - seen, trials)

@@ -1,4 +1,4 @@
-"""The rows of a counts file, or of a DataFrame with the same columns."""
+"""The rows of a counts file, or of a table in memory with the same columns."""
 
 from __future__ import annotations
 
@@ -11,11 +11,14 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
 from pmqkd_jax.lab.counts import COLUMNS, COUNT_COLUMNS, DISCLOSED, INTENSITIES, Counts, Row, collect_counts
 from pmqkd_jax.model.messages import InputError, unknown_name, warn
 from pmqkd_jax.model.quantities import Parameter
-from pmqkd_jax.tables.cells import visible
+from pmqkd_jax.tables.cells import texts_of, visible
 from pmqkd_jax.tables.headers import Vocabulary
+from pmqkd_jax.tables.in_memory import columns_of, unmasked
 from pmqkd_jax.tables.notes import check_header, is_note
 from pmqkd_jax.tables.reader import read_table
 
@@ -27,7 +30,7 @@ _GROUP_NUMBER = re.compile(r"([+-]?\d{1,9})([.,]0{1,2})?")  # a spreadsheet may 
 
 
 def read_counts(counts: Any, phase_slices: int) -> Counts:
-    """The checked counts in a file, given by its path, or in a DataFrame."""
+    """The checked counts in a file, given by its path, or in a table in memory."""
     if isinstance(counts, str | os.PathLike):
         table = read_table(counts, numbers=_COUNTS, text=COLUMNS[:2], exact=True)
         _check_columns(table.source, table.columns)
@@ -41,7 +44,9 @@ def read_counts(counts: Any, phase_slices: int) -> Counts:
     import pandas as pd
 
     if not isinstance(counts, pd.DataFrame):
-        raise InputError(f"counts must be the path of a counts file or a DataFrame, got {counts!r:.80}")
+        given = columns_of(counts, "counts", Vocabulary({}))
+        series = [pd.Series(_cells(values), name=name, dtype=object) for name, values in given]
+        counts = pd.concat(series, axis=1).rename(index=lambda row: row + 1) if series else pd.DataFrame()
     _check_columns("counts", counts.columns)
     labels = (f"counts, row {label}" for label in counts.index)
     columns = [
@@ -57,6 +62,12 @@ def read_counts(counts: Any, phase_slices: int) -> Counts:
     if unused := [name for name in others if not is_note(name)]:
         warn(f"counts: not used, and carried through as text: {', '.join(unused)}")
     return _collected("counts", list(_rows(labels, columns)), others, phase_slices)
+
+
+def _cells(values: Any) -> list[Any]:
+    """As Python's own numbers, which keep every digit."""
+    cells = np.atleast_1d(np.asarray(values := unmasked(values), None if hasattr(values, "dtype") else object))
+    return (texts_of(cells) if cells.dtype.kind == "S" else cells).tolist()
 
 
 def _collected(source: str, rows: list[Row], others: dict[str, list[str]], phase_slices: int) -> Counts:

@@ -10,7 +10,7 @@ from typing import Any
 from pmqkd_jax.lab import inputs
 from pmqkd_jax.model.checks import warn_of_slip
 from pmqkd_jax.model.messages import InputError, shown, warn
-from pmqkd_jax.protocols.pm import PROBABILITIES
+from pmqkd_jax.protocols.pm import PROBABILITIES, SOURCES
 from pmqkd_jax.studies.settings import PRINTED_TOLERANCE
 
 
@@ -25,6 +25,7 @@ class Design:
     per_sender: bool  # otherwise the two are taken to send equally
     intensity_error: float | None
     extinction_db: float | None
+    min_extinction_db: float | None
     probabilities: tuple[float, ...] | None
     phase_slices: int
     groups: tuple[int, ...] | None
@@ -43,6 +44,12 @@ class Design:
     @property
     def nu(self) -> float:
         return self.nu_a + self.nu_b
+
+    @property
+    def leaks(self) -> tuple[float, float]:
+        """The least and the most that the vacuum's intensity can be, over the signal's."""
+        exact, most = (10 ** (-(db or math.inf) / 10) for db in (self.extinction_db, self.min_extinction_db))
+        return exact, max(exact, most)
 
     @property
     def chosen(self) -> list[str]:
@@ -81,26 +88,33 @@ def _probabilities(given: Mapping[str, Any]) -> tuple[float, ...] | None:
     return tuple(1 - total if value is None else value / (total if len(known) == 3 else 1) for value in values)
 
 
+def _kept_groups(given: Mapping[str, Any]) -> tuple[int, ...] | None:
+    names = [name for name in ("kept_groups", "groups") if given[name] is not None]
+    lists = {inputs.check_kept_groups(name, given[name], inputs.phase_slices(given)) for name in names}
+    if len(lists) > 1:
+        raise InputError("kept_groups and groups are two names for the list of kept groups, and differ; give one")
+    return lists.pop() if lists else None
+
+
 def check_design(given: Mapping[str, Any]) -> Design:
     """`given` has every argument of `analyze`."""
-    intensities = _intensities(given)
-    names = ("intensity_error", "extinction_db", "tilt", "slack", "leaked_bits", "clock_hz")
+    intensities, groups = _intensities(given), _kept_groups(given)
+    names = (*SOURCES, "tilt", "slack", "leaked_bits", "clock_hz")
     optional = {name: inputs.optional_number(name, given[name]) for name in names}
     bound = inputs.check_bound(given["bound"], optional["tilt"])
     if optional["slack"] is not None and bound != "discrete":
         raise InputError(f"slack = {shown(optional['slack'])} belongs to the bound discrete, but bound = {bound}")
-    if optional["leaked_bits"] is not None and given["groups"] is None:
+    if optional["leaked_bits"] is not None and groups is None:
         raise InputError("leaked_bits needs groups: those whose errors were corrected")
     if optional["leaked_bits"] is not None and given["ec_efficiency"] is not None:
         warn("ec_efficiency is not used, as leaked_bits is given")
     warn_of_slip(inputs.QUANTITIES["clock_hz"], optional["clock_hz"] or math.inf)
-    slices = int(inputs.one_number("phase_slices", given["phase_slices"]))
     return Design(
         **intensities,
         **optional,  # type: ignore[arg-type]
         probabilities=_probabilities(given),
-        phase_slices=slices,
-        groups=None if given["groups"] is None else inputs.check_kept_groups(given["groups"], slices),
+        phase_slices=inputs.phase_slices(given),
+        groups=groups,
         bound=bound,
         epsilon=inputs.one_number("epsilon", given["epsilon"]),
         ec_efficiency=inputs.one_number("ec_efficiency", given["ec_efficiency"]),

@@ -1,4 +1,4 @@
-"""Whether light could have given the groups' error rates.
+"""Whether light could have given the groups' error rates, and how well a sample fixes them.
 
 Group j interferes at the phase 2πj/D − φ, for some offset φ, so at most one or two groups can be nearly free of errors.
 Lower rates than that were not counted over all clicks, and would hide most of the cost of error correction.
@@ -7,12 +7,13 @@ Lower rates than that were not counted over all clicks, and would hide most of t
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pmqkd_jax.lab import interference
-from pmqkd_jax.lab.chance import highest_probability, too_few
-from pmqkd_jax.lab.counts import Counts, groups_text
+from pmqkd_jax.lab.chance import highest_probability, lowest_probability, too_few
+from pmqkd_jax.lab.counts import Counts, Group, groups_text
 from pmqkd_jax.lab.design import Design
 from pmqkd_jax.lab.shares import detected_photons
 from pmqkd_jax.model.messages import warn
@@ -24,7 +25,7 @@ _ADVICE = "Give a sample's size in a column disclosed, and leave errors empty wh
 def impossible_errors(counts: Counts, design: Design) -> str | None:
     """Why the counts earn no key, if their error rates are too low to be true."""
     errors = {number: group.errors for number, group in counts.groups.items() if group.errors is not None}
-    declared, has_dark_vacuum = design.groups, design.extinction_db in (None, math.inf)
+    declared, has_dark_vacuum = design.groups, not any(design.leaks)
     reason = _too_low(counts, errors, has_dark_vacuum)
     # A 0 that only holds a place does no harm in a group that was never going to be kept.
     placeholders = [group for group, count in errors.items() if not count and declared and group not in declared]
@@ -63,8 +64,32 @@ def _leak_too_low(counts: Counts, design: Design) -> str | None:
     least = 0.0
     for group in (counts.groups[number] for number in design.groups or ()):
         seen = min(group.errors or 0, group.compared - (group.errors or 0))
-        if (rate := 1 - highest_probability(group.compared - seen, group.compared)) > 0:
-            least -= (group.clicks - group.disclosed) * (rate * math.log2(rate) + (1 - rate) * math.log2(1 - rate))
+        least += (group.clicks - group.disclosed) * _entropy(lowest_probability(seen, group.compared))
     if design.leaked_bits >= least:
         return None
     return f"leaked_bits = {design.leaked_bits:,.0f} is below these errors' Shannon limit of {least:,.0f} bits"
+
+
+def _entropy(rate: float) -> float:
+    """h(E) in bits, and 1 from E = ½ on."""
+    rate = min(rate, 0.5)
+    return -rate * math.log2(rate) - (1 - rate) * math.log2(1 - rate) if rate > 0 else 0.0
+
+
+def correction_spread(counts: Counts, kept: Sequence[int], design: Design) -> tuple[float, float] | None:
+    """By how many bits error correction may cost less, and more, than the groups' samples say. None without samples.
+
+    Each group's cost f·K_j·h(E_j) is taken at the ends of the rates that chance allows. The samples are independent,
+    so their deviations add in quadrature.
+    """
+    sampled = [group for group in (counts.groups[number] for number in kept) if group.disclosed]
+    if design.leaked_bits is not None or not sampled:
+        return None
+
+    def deviation(group: Group, end: Callable[[int, int], float]) -> float:
+        errors = group.errors or 0
+        change = _entropy(end(errors, group.disclosed)) - _entropy(errors / group.disclosed)
+        return design.ec_efficiency * (group.clicks - group.disclosed) * change
+
+    less = math.hypot(*(deviation(group, lowest_probability) for group in sampled))
+    return less, math.hypot(*(deviation(group, highest_probability) for group in sampled))

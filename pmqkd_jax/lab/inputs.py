@@ -10,15 +10,16 @@ from numpy.typing import NDArray
 
 from pmqkd_jax.model.checks import as_numbers, check_choice, check_range
 from pmqkd_jax.model.grid import Grid, Variable
-from pmqkd_jax.model.messages import InputError, shown
+from pmqkd_jax.model.messages import InputError, shown, warn
 from pmqkd_jax.model.quantities import Parameter, Quantity, by_name
 from pmqkd_jax.model.relations import derived
 from pmqkd_jax.model.values import parse_values
 from pmqkd_jax.model.variants import Variants
-from pmqkd_jax.protocols.pm import PM
+from pmqkd_jax.protocols.pm import PM, SOURCES
 from pmqkd_jax.protocols.register import CHOICES
 from pmqkd_jax.studies.link_checks import check_stated
 from pmqkd_jax.studies.links import named_by_unit
+from pmqkd_jax.studies.overriding import is_single
 
 MEASURED_BOUNDS = ("chernoff", "joint", "discrete")
 TILTED_BOUNDS = ("joint", "discrete")
@@ -28,7 +29,7 @@ PER_SENDER = ("mu_a", "mu_b", "nu_a", "nu_b")
 QUANTITIES: dict[str, Quantity] = PM.quantities | by_name(
     *(Parameter(f"{name}_{sender[0].lower()}", low=0, high=1, ends="()", description=f"{sender}'s own {kind} intensity")
       for name, kind in (("mu", "signal"), ("nu", "weak")) for sender in ("Alice", "Bob")),
-    Parameter("leaked_bits", low=0, description="bits that error correction disclosed for the kept groups"),
+    Parameter("leaked_bits", low=0, units="bit", description="what error correction disclosed for the kept groups"),
     Parameter("drift_deg", units="deg"),
 )
 # fmt: on
@@ -66,6 +67,7 @@ def with_relations(given: Mapping[str, Any]) -> dict[str, Any]:
     given = named_by_unit({name: value for name, value in given.items() if value is not None}, QUANTITIES)
     relations = [relation for relation in PM.relations if relation.source in given]
     involved = [name for relation in relations for name in (relation.target, *relation.reads) if name in given]
+    involved += [name for name in SOURCES if name in given and optional_number(name, given[name]) is not None]
     grid = Grid({}, {name: Variable((), np.array(one_number(name, given[name]))) for name in involved})
     check_stated(grid, Variants.of([PM], {}), None, None)
     found = {name: float(value) for name, value in derived(grid.points(0, 1), relations).items() if name not in given}
@@ -87,11 +89,40 @@ def check_bound(bound: Any, tilt: float | None) -> str:
     return name
 
 
-def check_kept_groups(groups: Any, phase_slices: int) -> tuple[int, ...]:
-    """The numbers of the declared groups, in rising order."""
+def phase_slices(given: Mapping[str, Any]) -> int:
+    return int(one_number("phase_slices", given.get("phase_slices")))
+
+
+def with_kept_groups(stored: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A configuration's entries as `analyze` reads them.
+
+    `groups = 3` means what it does to `optimize`: the three groups of least mismatch. A list is of kept groups.
+    """
+    others = {name: value for name, value in stored.items() if name not in ("groups", "kept_groups")}
+    if arguments.keys() & {"groups", "kept_groups"}:
+        return others
+    if (groups := stored.get("groups")) is None or "kept_groups" in stored:
+        return others | {name: stored[name] for name in stored.keys() & {"kept_groups"}}
+    groups = list(groups) if isinstance(groups, set | frozenset) else groups
+    listed = some_numbers("groups", groups, int(QUANTITIES["groups"].high))
+    if not listed.all():  # 0 is no count
+        return stored
+    if not (is_single(groups) or listed.ndim == 0):
+        warn("the configuration's groups are taken as the list of kept groups. To say so, call them kept_groups")
+        return stored
+    count, slices = int(one_number("groups", groups)), phase_slices(stored | dict(arguments))
+    if count > slices // 2:
+        raise InputError(f"groups = {count} is not valid: phase_slices = {slices} gives only {slices // 2} groups")
+    by_mismatch = sorted(range(slices // 2), key=lambda group: min(group, slices // 2 - group))
+    return others | {"kept_groups": by_mismatch[:count]}
+
+
+def check_kept_groups(name: str, groups: Any, phase_slices: int) -> tuple[int, ...]:
+    """The numbers of the declared groups, in rising order. `name` is the argument that gave them."""
     groups = list(groups) if isinstance(groups, set | frozenset) else groups
     numbers = some_numbers("groups", groups, int(QUANTITIES["groups"].high))
-    if numbers.ndim == 0 and numbers != 0:  # `optimize` reports how many groups, which is easily passed on
+    # `optimize` reports how many groups, which is easily passed on.
+    if name == "groups" and numbers.ndim == 0 and numbers != 0:
         raise InputError(
             f"groups = {shown(float(numbers))} is ambiguous: analyze takes a list of groups, not their "
             f"number. Write [0, 1, {phase_slices // 2 - 1}] for the three of least mismatch"
@@ -100,9 +131,9 @@ def check_kept_groups(groups: Any, phase_slices: int) -> tuple[int, ...]:
     for group in listed:
         if group not in range(phase_slices // 2):
             raise InputError(
-                f"groups: {shown(group)} is not a group. With phase_slices = {phase_slices} they are the "
+                f"{name}: {shown(group)} is not a group. With phase_slices = {phase_slices} they are the "
                 f"whole numbers from 0 to {phase_slices // 2 - 1}"
             )
         if listed.count(group) > 1:
-            raise InputError(f"groups: {shown(group)} is listed twice")
+            raise InputError(f"{name}: {shown(group)} is listed twice")
     return tuple(sorted(map(int, listed)))

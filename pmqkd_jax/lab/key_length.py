@@ -53,14 +53,15 @@ class _Groups(NamedTuple):
 class _Sources(NamedTuple):
     signal: Any  # Alice's and Bob's nominal intensities
     weak: Any
-    leak: Any  # None, like the error, for exact sources
+    leak: Any  # the most; None, like the next two, for exact sources
+    least_leak: Any
     error: Any
     slices: Any
 
 
 def _with_sources(data: decoy.DecoyData, sources: _Sources) -> decoy.DecoyData:
-    signal, weak, leak, error, slices = sources
-    data = data._replace(pulses=pulses_of(signal.sum(), weak.sum(), leak, error, (weak / signal).max()))
+    signal, weak, leak, least_leak, error, slices = sources
+    data = data._replace(pulses=pulses_of(signal.sum(), weak.sum(), leak, error, (weak / signal).max(), least_leak))
     if data.slack is None:
         return data
     up = 1.0 if error is None else 1 + error
@@ -153,10 +154,10 @@ def estimate(
         tilt=math.nan if design.tilt is None else design.tilt,
         slack=slacks,
     )
-    flaws = (10 ** (-(design.extinction_db or math.inf) / 10), design.intensity_error or 0.0)
-    leak, error = flaws if any(flaws) else (None, None)
+    flaws = (*design.leaks, design.intensity_error or 0.0)
+    least_leak, leak, error = flaws if any(flaws) else (None, None, None)
     senders = np.array([[design.mu_a, design.mu_b], [design.nu_a, design.nu_b]])
-    sources = _Sources(senders[0], senders[1], leak, error, np.float64(counts.phase_slices))
+    sources = _Sources(senders[0], senders[1], leak, least_leak, error, np.float64(counts.phase_slices))
     correction = (design.ec_efficiency, math.nan if design.leaked_bits is None else design.leaked_bits)
     enable_cache()
     with on_cpu():

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from typing import Any
 
-from pmqkd_jax.protocols.pm import MOST_DISCRETENESS
-
-_WIDTH = 100
+from pmqkd_jax.lab.claim import WIDTH, claim
 
 
 def report(result: Any) -> str:
-    parts = (_headline, _warnings, _group_table, _notes, _estimate, _sources, _claim)
+    parts = (_headline, _warnings, _group_table, _notes, _estimate, _sources, _extinction, claim)
     return "\n\n".join(filter(None, (part(result) for part in parts)))
 
 
 def _warnings(result: Any) -> str:
-    return "\n".join(textwrap.fill(f"Warning: {text}.", _WIDTH) for text in result.warnings)
+    return "\n".join(textwrap.fill(f"Warning: {text}.", WIDTH) for text in result.warnings)
 
 
 def _notes(result: Any) -> str:
@@ -26,13 +23,13 @@ def _notes(result: Any) -> str:
         for text in dict.fromkeys(cells.values()):
             rows = "; ".join(row for row, cell in cells.items() if cell == text)
             line = "".join(c if c.isprintable() else " " for c in f"{column}: {text} ({rows})")
-            lines.append(textwrap.fill(line, _WIDTH, subsequent_indent="  "))
+            lines.append(textwrap.fill(line, WIDTH, subsequent_indent="  "))
     return "\n".join(lines)
 
 
 def _headline(result: Any) -> str:
     if result.reason:
-        return textwrap.fill(f"No key: {result.reason}.", _WIDTH)
+        return textwrap.fill(f"No key: {result.reason}.", WIDTH)
     line = f"Key: {result.key_bits:,} bits, a key rate of {result.key_rate:.4e} bit/round"
     line += f" over {result.rounds:.6g} rounds"
     return line if result.bits_per_second is None else f"{line} ({result.bits_per_second:.4g} bit/s)"
@@ -74,6 +71,7 @@ def _estimate(result: Any) -> str:
         "error correction": correction if result.leaked_bits is None else f"{result.leaked_bits:,.0f} bits leaked",
         "kept groups": f"{', '.join(map(str, result.groups))} ({origin('groups')})",
         "disclosed": disclosed and f"{disclosed:,} of their clicks, among which the errors were counted",
+        "key, by the sample": result.key_bits_range and "from {:,} to {:,} bits".format(*result.key_bits_range),
         "bound": result.bound + " (this project's bound, not peer reviewed)" * (result.bound != "chernoff"),
         "tilt": result.tilt and f"{result.tilt:.4g} ({origin('tilt')})",
         "slack": result.slack and f"{result.slack:.4g} ({origin('slack')})",
@@ -90,51 +88,14 @@ def _sources(result: Any) -> str:
     text = "No uncertainty of the intensities was given, so they are taken as exact."
     if (less := result.key_bits_at_1_percent) is not None:
         text += f" An intensity_error of 1% would leave {less:,} bits, {1 - less / result.key_bits:.0%} fewer."
-    return textwrap.fill(text, _WIDTH)
+    return textwrap.fill(text, WIDTH)
 
 
-def _assumptions(result: Any) -> list[str]:
-    exact = f"is within {100 * result.intensity_error:g}% of" if result.intensity_error else "has exactly"
-    vacuum = "empty" if result.extinction_db in (None, math.inf) else f"{result.extinction_db:g} dB below the signal"
-    declared = [name for name in ("groups", "tilt", "slack") if getattr(result, name) and name not in result.chosen]
-    items = [
-        f"every pulse is a coherent state in one mode that {exact} its stated intensity, the vacuum being {vacuum}",
-        result.mu_a is None
-        and f"the senders' {'intensities' if result.bound == 'discrete' else 'ratios nu/mu'} are equal",
-        f"each sender draws the setting, the key bit and one of {result.phase_slices} exact phases independently in "
-        "every round, the last two uniformly, and leaks none of them",
-        "the number of rounds" + "".join(f", the {name}" for name in declared) + " and the bound were fixed before the "
-        "clicks were seen",
-        result.p_signal is None and "the recorded shares stand in for the senders' probabilities, which is approximate",
-        "error correction disclosed no more than is charged, and the classical channel is authenticated",
-    ]
-    return [item for item in items if item]
-
-
-def _claim(result: Any) -> str:
-    if not result.key_bits:
-        return "No key is claimed."
-    if not result.certified:
-        text = (
-            f"Nothing is claimed for this key. The {result.bound} bound takes the phases as continuous, and at a "
-            f"discreteness of {result.discreteness:.2g}, above {MOST_DISCRETENESS:g}, an attack can make it too high. "
-            "Use the bound discrete."
-        )
-        return textwrap.fill(text, _WIDTH)
-    attacks = "any attack, coherent ones included"
-    if result.bound != "discrete":
-        attacks = "any attack if the phases are taken as continuous in the decoy estimate"
-        attacks += ", within the paper's sampling model" * (result.bound == "chernoff")
-    text = f"Claimed, for {attacks}: the phase error passes its bound with probability at most "
-    text += f"epsilon = {result.epsilon:.3g}."
-    if result.chosen:
-        text += (
-            f" To pay for choosing the {' and the '.join(result.chosen)} from the data, each of "
-            f"{result.family_size:,} candidates was bounded at {result.epsilon / result.family_size:.3g}."
-        )
-    text += (
-        f" The two keys differ with probability at most {result.correctness:.3g} (correctness), and are within "
-        f"sqrt(2 epsilon) = {result.secrecy:.3g} of a perfectly secret key (secrecy). The kept groups must be hashed "
-        f"together, as one block. Assumed: {'; '.join(_assumptions(result))}."
+def _extinction(result: Any) -> str:
+    if result.key_bits_at_min_extinction in (None, result.key_bits):
+        return ""
+    text = (
+        f"The extinction is taken to be exactly {result.extinction_db:g} dB. If that is only a lower limit, give it as "
+        f"min_extinction_db, which would leave {result.key_bits_at_min_extinction:,} bits."
     )
-    return textwrap.fill(text, _WIDTH)
+    return textwrap.fill(text, WIDTH)

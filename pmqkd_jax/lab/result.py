@@ -70,10 +70,15 @@ class Analysis:
     p_weak: float | None = None
     p_vacuum: float | None = None
     leaked_bits: float | None = None
+    min_extinction_db: float | None = None
+    # Further results. They come last because the order of the fields is released.
+    key_bits_range: list[int] | None = None  # the least and the most key, where a sample prices error correction
+    key_bits_at_min_extinction: int | None = None  # the key if `extinction_db` is only a lower limit
+    uses_recorded_shares: bool = False  # in place of the senders' probabilities, which is an approximation
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as plain Python values, which make strict JSON."""
-        return dataclasses.asdict(self) | ({"extinction_db": "inf"} if self.extinction_db == math.inf else {})
+        return {name: "inf" if value == math.inf else value for name, value in dataclasses.asdict(self).items()}
 
     def keys(self) -> list[str]:
         return [field.name for field in dataclasses.fields(self)]

@@ -34,10 +34,12 @@ def credited_shares(counts: Counts, members: NDArray[np.bool_]) -> NDArray[np.fl
     return np.minimum(nominal, members @ recorded_shares(counts)) if _sent(counts) else nominal
 
 
-def setting_rounds(counts: Counts, probabilities: Sequence[float] | None, rounds: float) -> tuple[float, ...]:
-    """N^a for the bound: N·p_a², for which its proof is exact, or else the rounds recorded."""
+def setting_rounds(
+    counts: Counts, probabilities: Sequence[float] | None, rounds: float
+) -> tuple[tuple[float, ...], bool]:
+    """N^a for the bound, and whether recorded rounds stand in for the N·p_a² for which its proof is exact."""
     if probabilities is None:
-        return tuple(map(float, counts.sent))
+        return tuple(map(float, counts.sent)), True
 
     def fits(total: int, chances: Sequence[float]) -> bool:
         pairs = zip(counts.sent, chances, strict=True)
@@ -45,15 +47,15 @@ def setting_rounds(counts: Counts, probabilities: Sequence[float] | None, rounds
 
     squares, matched = [p * p for p in probabilities], sum(counts.sent)
     if fits(round(rounds), squares):
-        return tuple(rounds * square for square in squares)
+        return tuple(rounds * square for square in squares), False
     expected = [matched * square / sum(squares) for square in squares]
     if fits(matched, [square / sum(squares) for square in squares]):  # `rounds` counts idle ones too
-        return tuple(expected)
+        return tuple(expected), False
     warn(
         f"{counts.source}: the rounds sent do not fit the probabilities given, so for each setting the less favourable "
         "of the two is taken. Give the probabilities unrounded, or leave them out"
     )
-    return tuple(worse(a, b) for worse, a, b in zip((min, max, min), expected, counts.sent, strict=True))
+    return tuple(worse(a, b) for worse, a, b in zip((min, max, min), expected, counts.sent, strict=True)), True
 
 
 def detected_photons(counts: Counts) -> float:

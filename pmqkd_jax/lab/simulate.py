@@ -75,7 +75,7 @@ def simulate(
     rows = _draw_clicks(rng, sent, link, settings, mismatches)
 
     declared: dict[str, Any] = {"mu": settings["mu"], "nu": settings["nu"]}
-    if bound == "discrete" and settings["alice_share"] != 0.5:  # the one bound that depends on the split
+    if settings["alice_share"] != 0.5:
         shares = {"a": settings["alice_share"], "b": 1 - settings["alice_share"]}
         declared = {f"{name}_{sender}": total * shares[sender] for name, total in declared.items() for sender in shares}
     declared["bound"] = bound

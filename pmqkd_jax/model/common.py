@@ -55,6 +55,10 @@ LINK: dict[str, Parameter] = by_name(
               description="rows of a profile below this elevation are never kept"),
 )
 
+# For protocols that charge a failed estimate linearly, so that `epsilon` is the secrecy itself.
+SECRECY = Parameter("secrecy", low=1e-100, high=0.5, label="Secrecy", style="log",
+                    description="secrecy parameter, the same as epsilon")
+
 # Which rows of a profile are kept, from the least loss on.
 WINDOW: dict[str, Setting] = by_name(
     Setting("kept_s", ends="[]", label="Time kept", units="s", description="time for which a profile's rows are kept"),
@@ -104,6 +108,7 @@ CHANNEL = (*LENGTHS, *LOSSES, "attenuation_db_per_km", "extra_loss_db", "detecto
 # What makes the clock matter to the rate a round.
 CLOCKED = ("duration_s", "dark_count_hz", "dead_time_ns")
 LINEAR_BOUNDS = ("plob", "plob_fibre")
+CROSSINGS = ("lower crossing", "upper crossing")  # of a linear bound; for the studies alone, like the next
 KEY_MARGIN = "key margin"  # beside the results, for the studies alone; no user's name has a space
 
 # While it is computed, `status` is an index into this.

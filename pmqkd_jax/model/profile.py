@@ -26,6 +26,7 @@ class Profile:
     loss_a_db: Floats
     loss_b_db: Floats
     elevation_deg: Floats | None
+    lit_s: Floats | None = None  # each row's duration, if the table has gaps without light
 
     @property
     def loss_db(self) -> Floats:
@@ -38,7 +39,7 @@ class Profile:
     @property
     def durations_s(self) -> Floats:
         """A row lasts halfway to each neighbour. The first and the last reach as far outwards as inwards."""
-        return np.gradient(self.time_s)
+        return np.gradient(self.time_s) if self.lit_s is None else self.lit_s
 
     @property
     def stand_ins(self) -> dict[str, Floats]:

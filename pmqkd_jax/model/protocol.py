@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pmqkd_jax.model.checks import check_choice
-from pmqkd_jax.model.common import LINK, POINT, RESULTS, TARGETS, WINDOW, sensitivity_to
+from pmqkd_jax.model.common import LINK, POINT, RESULTS, SECRECY, TARGETS, WINDOW, sensitivity_to
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Choice, Domain, Parameter, Quantity, Setting, by_name, check_name
-from pmqkd_jax.model.relations import LINK_RELATIONS, TARGET_RELATIONS, Relation
+from pmqkd_jax.model.relations import LINK_RELATIONS, SECRECY_RELATION, TARGET_RELATIONS, Relation
 
 # Names that calls, flags, tables and a rate's `link` already use.
 _TAKEN = {
@@ -80,7 +80,8 @@ class Protocol:
         name: What results call it.
         rate: `rate(link, settings)` for one link, in pure JAX. It returns `(private, leaked)` in bits per round, whose
             difference is the key, or one signed number. A dict of `results` may follow the pair.
-        parameters: Link parameters of its own, besides those that every link has.
+        parameters: Link parameters of its own, besides those that every link has. Unless one of them is called
+            `secrecy`, a call's `secrecy` is taken as `epsilon`.
         settings: What is optimised: each a `Setting`, `Ordered` or `Probabilities`.
         results: A `Quantity` for each further number that the rate reports.
         label, description: For legends and help.
@@ -128,6 +129,10 @@ class Protocol:
             if not callable(rate):
                 raise InputError(f"the protocol {name} needs a function rate(link, settings), got {rate!r:.80}")
             formulas = (Formula(name, rate, domains, tuple(result.name for result in results)),)
+            declared = (*parameters, *formulas[0].settings.values(), *results)
+            if all(one.name != SECRECY.name for one in declared):
+                parameters, optional = (*parameters, SECRECY), (*optional, SECRECY.name)
+                relations = (*relations, SECRECY_RELATION)
         merged = by_name(*idle, *(setting for formula in formulas for setting in formula.settings.values()))
         members = [member for domain in domains for member in domain.members] or merged.values()
         own = (*parameters, *members, *results)

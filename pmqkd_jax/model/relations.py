@@ -34,6 +34,7 @@ LINK_RELATIONS = (
     Relation("dark_count", "dark_count_hz", times="gate_ns", factor=1e-9),
     Relation("dark_count", "dark_count_hz", over="clock_hz"),
 )
+SECRECY_RELATION = Relation("epsilon", "secrecy")
 TARGET_RELATIONS = (
     Relation("target", "target_bits_per_second", over="clock_hz"),
     Relation("target", "target_bits", over="rounds"),

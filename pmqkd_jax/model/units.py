@@ -25,9 +25,20 @@ _FAMILIES: tuple[dict[str, Any], ...] = (
     {"km": 1000, "m": 1},
     {"dB/km": 1, "dB/m": 1000},
     {"Hz": 1, "mHz": "1e-3", "kHz": "1e3", "MHz": "1e6", "GHz": "1e9", "THz": "1e12"},
-    {"s": 1, "ps": "1e-12", "ns": "1e-9", "us": "1e-6", "ms": "1e-3", "min": 60, "h": 3600, "d": 86400},
+    {
+        "s": 1,
+        "ps": "1e-12",
+        "ns": "1e-9",
+        "us": "1e-6",
+        "ms": "1e-3",
+        "ks": "1e3",
+        "Ms": "1e6",
+        "min": 60,
+        "h": 3600,
+        "d": 86400,
+    },
     {"bit/round": 1, "bit/pulse": 1},
-    {"bit/s": 1, "kbit/s": "1e3", "Mbit/s": "1e6", "Gbit/s": "1e9"},
+    {"bit/s": 1, "mbit/s": "1e-3", "kbit/s": "1e3", "Mbit/s": "1e6", "Gbit/s": "1e9"},
     {"bit": 1, "kbit": "1e3", "Mbit": "1e6", "Gbit": "1e9"},
     {"rad": 1, "mrad": "1e-3", "deg": repr(math.pi / 180)},
 )
@@ -42,7 +53,7 @@ _SPELLINGS = (
     (r"^μs$", "us"),
     (r"^min(ute)?s?$", "min"),
     (r"^(hours?|hrs?)$", "h"),
-    (r"^days?$", "d"),
+    (r"^(days?|m?jd)$", "d"),
     (r"^(degrees?|°)$", "deg"),
     (r"^radians?$", "rad"),
     (r"^(/cent|percent)$", "%"),
@@ -52,6 +63,8 @@ _SPELLINGS = (
 )
 # Units that say for certain that a pure number is not meant as it stands. An attribute may hold any other words.
 _SCALING = re.compile(r"[%‰\d]|hz|db|pp[mb]|/[mnuμ]?s|^k?m$")
+# These are meant only where the case says so: MS is a millisecond, and mbps a megabit a second.
+_ONLY_BY_CASE = ("Ms", "mbit/s")
 _SHARED = LINK | TARGETS
 
 
@@ -75,12 +88,14 @@ def _factors(quantity: Quantity) -> dict[str, Decimal]:
 
 def _factor(quantity: Quantity, unit: str) -> Decimal | None:
     factors = _factors(quantity)
-    if not tidy_unit(unit) or unit.strip() in factors:
-        return factors.get(unit.strip(), Decimal(1))
-    if unit.strip() == "mHz" or unit.startswith("mbit / "):  # milli for certain, which without case would be mega
-        return None
-    fitting = {factor for known, factor in factors.items() if tidy_unit(unit) in (known.casefold(), tidy_unit(known))}
-    return fitting.pop() if len(fitting) == 1 else None
+    if not (tidy := tidy_unit(unit)) or (unit := unit.replace(" ", "")) in factors:
+        return factors.get(unit, Decimal(1))
+    fitting = [known for known in factors if tidy in (known.casefold(), tidy_unit(known))]
+    if unit[0] in "mM" and not (unit.islower() or unit.isupper()) and tidy not in ("m", "min"):  # milli or mega
+        fitting = [known for known in fitting if known[0] == unit[0]]
+    else:
+        fitting = [known for known in fitting if known not in _ONLY_BY_CASE]
+    return factors[fitting[0]] if len(fitting) == 1 else None
 
 
 def _forms(quantity: Quantity) -> list[Quantity]:

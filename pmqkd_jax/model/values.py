@@ -81,6 +81,9 @@ def parse_values(quantity: Quantity, text: str) -> Values:
     parts = [_with_shared_unit(part.strip()) for part in text.split(",")]
     _check_no_unit_is_missing(quantity, text, parts)
     values = Values(tuple(_parse_part(quantity, part) for part in parts))
+    for unit in sorted({unit for part in parts for _, unit in _numbers_and_units(part) if unit.startswith("mb")}):
+        size = f"{float(factor_of(quantity, unit)):g} {quantity.units}"
+        warn(f"{quantity.name} = {text}: one {unit} is taken as {size}. A capital M is mega, and a small m milli")
     if re.fullmatch(r"\d+,\d+([eE][-+]?\d+)?", text.strip()):
         meant = text.strip().replace(",", ".")
         if is_unusual(quantity, values.build()).any() and not is_unusual(quantity, float(meant)):

@@ -30,9 +30,10 @@ def check_figure_path(path: PathLike) -> None:
     check_writable(path)
 
 
-def check_figure(path: PathLike, **options: Any) -> None:
-    """Raise InputError for what is wrong with `path` or `options` whatever the result. Call it before computing."""
-    check_figure_path(path)
+def check_figure(*paths: PathLike, **options: Any) -> None:
+    """Raise InputError for what is wrong with `paths` or `options` whatever the result. Call it before computing."""
+    for path in paths:
+        check_figure_path(path)
     if options.get("math") and any("$" in value for value in options.values() if isinstance(value, str)):
         _import_matplotlib()
     checked = checked_options(**options)
@@ -63,10 +64,12 @@ def save_figure(axes: Any, path: PathLike) -> None:
         figure.savefig(temporary, dpi=_DOTS_PER_INCH, metadata=metadata)
 
 
-def write_plot(results: Sequence[Any], path: PathLike, **options: Any) -> None:
-    """Draw `results` straight to a file, with the options of `plot`."""
+def write_plot(results: Sequence[Any], *paths: PathLike, **options: Any) -> None:
+    """Draw `results` straight to files, with the options of `plot`."""
     _import_matplotlib()
-    save_figure(draw(results, _bare_figure, **options), path)
+    axes = draw(results, _bare_figure, **options)
+    for path in paths:
+        save_figure(axes, path)
 
 
 def _import_matplotlib() -> None:

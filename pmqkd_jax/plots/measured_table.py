@@ -127,7 +127,9 @@ def _owner(stem: str, columns: list[str], vocabulary: Vocabulary) -> str | None:
 def _check_values(table: Table, column: str, quantity: Quantity) -> None:
     values = table.columns[column]
     faults = {"must not be negative": (values < 0) & (quantity.low >= 0 or quantity.style == "log")}
-    if quantity.name == "key_rate":
+    if quantity.name == "error":
+        faults["is no error bar that can be drawn; leave the cell empty"] = np.isinf(values)
+    elif quantity.name == "key_rate":
         faults["is above 1 bit a round. If it is in bit/s, head the column 'Key rate (bit/s)'"] = values > 1
     elif quantity.style == "percent":
         faults["is above 1. If it is a percentage, add (%) to the header"] = values > 1

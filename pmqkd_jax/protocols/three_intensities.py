@@ -5,16 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 from pmqkd_jax.model.quantities import Ordered, Quantity
-from pmqkd_jax.model.relations import Relation
 from pmqkd_jax.protocols.pm import PM, PROBABILITIES
 
 MU = replace(PM.settings["mu"], description="mean photons in a signal pulse, each sender's own")
 NU = replace(PM.settings["nu"], description="mean photons in a weak pulse, each sender's own")
 P_SIGNAL = PM.settings["p_signal"]
 DECOY_SETTINGS = (Ordered(MU, NU), PROBABILITIES)
-# Their papers charge a failed estimate linearly, so `epsilon` is the secrecy itself.
-SECRECY = replace(PM.parameters["secrecy"], low=1e-100, high=0.5, description="secrecy parameter, the same as epsilon")
-SECRECY_RELATION = Relation("epsilon", SECRECY.name)
 REPORTED = ("phase_error", "gain", "qber")
 
 

@@ -17,6 +17,7 @@ def optimize(
     *,
     points: Any = None,
     profile: Any = None,
+    bridge_gaps: bool = False,
     within: Mapping[str, Any] | None = None,
     sensitivity: bool = False,
     best: str | Sequence[str] | None = None,
@@ -33,13 +34,15 @@ def optimize(
             such as `"0:500:1"` (each of which spans a dimension), or a DataArray (paired with others along shared
             dimensions). Text may carry a unit, as in `"1.25GHz"`. `protocol` is a built-in one's name, a `Protocol`,
             or `"FILE.py:NAME"`. A list of protocols, or of a choice's options, spans a dimension too.
-        points: A file, DataFrame or earlier result with one link a row. `parameters` fill in absent columns.
-        profile: A file or DataFrame of loss against time, in place of a distance and `rounds`. Its rows make one block
+        points: A file, table in memory or earlier result with one link a row. `parameters` fill in absent columns.
+        profile: A file or table of loss against time, in place of a distance and `rounds`. Its rows make one block
             of key, and as many are kept as give the most. It needs `clock_hz`; docs/passes.md has the rest.
+        bridge_gaps: Count a long step between two of the profile's rows as time with light, and not as a gap.
         within: Intervals that confine settings, as `{name: (low, high)}`.
         sensitivity: Add `sensitivity_<x>` = d ln R / d ln x for each continuous link parameter x.
         best: Dimensions to maximise the key over, such as `"protocol"`. The winning value becomes a result.
-        config: A TOML file, or a mapping, of further arguments. Those that only another function has are passed over.
+        config: A TOML file or a mapping of further arguments, or a list of them in which the later ones win. Keys that
+            only another function has are passed over.
         device: auto, cpu or gpu.
         progress: Show a progress bar, in a notebook or if standard error is a terminal.
 
@@ -51,7 +54,8 @@ def optimize(
         ValueError: For any bad input, before computing begins.
     """
     options: dict[str, Any] = {"points": points, "within": within, "best": best, "sensitivity": sensitivity}
-    return run_study("optimize", parameters, profile=profile, device=device, progress=progress, **options).to_xarray()
+    options |= {"profile": profile, "bridge_gaps": bridge_gaps, "config": config}
+    return run_study("optimize", parameters, device=device, progress=progress, **options).to_xarray()
 
 
 @configurable()
@@ -59,6 +63,7 @@ def evaluate(
     *,
     points: Any = None,
     profile: Any = None,
+    bridge_gaps: bool = False,
     best: str | Sequence[str] | None = None,
     config: Any = None,
     device: str = "auto",
@@ -71,9 +76,8 @@ def evaluate(
     One of a set of probabilities may be left out, and so may what equal arms imply. The result's `status` is
     `ok`, `no_key` or `invalid`.
     """
-    return run_study(
-        "evaluate", parameters, points=points, profile=profile, best=best, device=device, progress=progress
-    ).to_xarray()
+    options: dict[str, Any] = {"points": points, "profile": profile, "bridge_gaps": bridge_gaps, "best": best}
+    return run_study("evaluate", parameters, config=config, device=device, progress=progress, **options).to_xarray()
 
 
 @configurable()
@@ -98,7 +102,7 @@ def limits(
         A Dataset of `reach_km`, `plob_from_km` and `plob_to_km` from Alice to Bob, each missing where there is none
         and inf where there is no end, and `status`: `ok`, `no_key` (not even at 0 km) or `not_converged`.
     """
-    options: dict[str, Any] = {"points": points, "within": within, "best": best, "in_db": in_db}
+    options: dict[str, Any] = {"points": points, "within": within, "best": best, "in_db": in_db, "config": config}
     return run_study("limits", parameters, device=device, progress=progress, **options).to_xarray()
 
 
@@ -109,6 +113,7 @@ def solve(
     target: Any = None,
     points: Any = None,
     profile: Any = None,
+    bridge_gaps: bool = False,
     within: Mapping[str, Any] | None = None,
     best: str | Sequence[str] | None = None,
     config: Any = None,
@@ -122,8 +127,9 @@ def solve(
         parameter: Any continuous link parameter, such as rounds, dark_count_hz or one arm's length. In one of a
             protocol's own, the rate must only rise or only fall.
         target: One or many key rates in bits per round, or with a unit as in `"100bit/s"` and `"1Mbit"`; 0 for any key
-            at all; `"plob"` or `"plob_fibre"`; or else a column of `points`. A length or loss crosses PLOB twice; the
-            smaller crossing is returned, and `limits` gives both.
+            at all; `"plob"` or `"plob_fibre"`; or else a column of `points`. A length or loss crosses PLOB twice. The
+            lower crossing is returned, or the upper where the rate is above PLOB from 0 on; `attrs["crossing"]` says
+            which, and `limits` gives both.
         **parameters: As for `optimize`, like the other arguments.
 
     Returns:
@@ -137,5 +143,7 @@ def solve(
         "points": points,
         "within": within,
         "best": best,
+        "bridge_gaps": bridge_gaps,
+        "config": config,
     }
     return run_study("solve", parameters, profile=profile, device=device, progress=progress, **options).to_xarray()

@@ -59,3 +59,10 @@ def variants_of(given: Mapping[str, Any], named: Mapping[str, Protocol], *, has_
     chosen = {name: x if isinstance(x, str) else options_of(x) for name, x in given.items() if name in CHOICES}
     names = options_of(given.get("protocol", CHOICES["protocol"].default))
     return Variants.of(({**PROTOCOLS, **named}[name] for name in names), chosen, has_profile=has_profile)
+
+
+def check_has_winners(given: Mapping[str, Any], study: str) -> None:
+    """A result of `best` names no option where it has no key. Any will do there, but only for `optimize`."""
+    for name, value in given.items():
+        if name in CHOICES and is_labelled(value) and (value.values.astype(str) == "").any():
+            raise InputError(f"{name} is empty at some points, as where a result has no key; {study} needs one at each")

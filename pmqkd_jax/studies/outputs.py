@@ -9,8 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from pmqkd_jax.model.common import CLOCKED, INVALID, LINEAR_BOUNDS, NOT_CONVERGED, STATUSES, note_attrs
-from pmqkd_jax.model.grid import Points, Variable
+from pmqkd_jax.model.common import (
+    CLOCKED,
+    CROSSINGS,
+    INVALID,
+    LENGTHS,
+    LINEAR_BOUNDS,
+    LOSSES,
+    NOT_CONVERGED,
+    STATUSES,
+    note_attrs,
+)
+from pmqkd_jax.model.grid import Grid, Points, Variable
 from pmqkd_jax.model.messages import InputError, counted, warn
 from pmqkd_jax.model.protocol import Concern
 from pmqkd_jax.model.result import Result
@@ -61,6 +71,7 @@ def count_concerns(request: Request, points: Points, results: Points) -> Counter
         strained[name] = has_key & (
             known.get(result, np.nan) > (known.get(limit, np.nan) if isinstance(limit, str) else limit)
         )
+    strained |= {name: results[name] for name in CROSSINGS if name in results}
     return Counter({name: int(np.count_nonzero(where)) for name, where in strained.items()})
 
 
@@ -71,6 +82,22 @@ def nowhere_defined(request: Request) -> InputError:
         f"the rate of {request.variants.name} is NaN or infinite at every setting tried, on every link."
         f"{hint} Look for a logarithm or a root of a negative number, 0/0, or inf - inf"
     )
+
+
+def crossing_of(request: Request, counts: Mapping[str, int]) -> str:
+    """Which of a rate's two crossings of a linear bound `solve` has found, if any. Warns unless that is plain."""
+    lower, upper = (counts.get(name, 0) for name in CROSSINGS)
+    unknown, bound = request.unknown, request.against
+    texts = []
+    if lower:
+        texts.append(f"the lower crossing at {counted(lower, 'point')}, where more loss takes the rate above {bound}")
+    if upper:
+        texts.append(
+            f"the upper crossing at {counted(upper, 'point')}, where the rate is above {bound} from 0 up to it"
+        )
+    if upper or (lower and unknown not in (*LENGTHS, *LOSSES)):
+        warn(f"{unknown} is {', and '.join(texts)}")
+    return "lower and upper" if lower and upper else "lower" if lower else "upper" if upper else ""
 
 
 def warn_of(request: Request, counts: Mapping[str, int]) -> None:
@@ -85,6 +112,14 @@ def warn_of(request: Request, counts: Mapping[str, int]) -> None:
             warn(message.format(counted(counts[name], "point")))
 
 
+def _emptied(variable: Variable, protocol: Variable, lacking: list[str], sizes: dict[str, int]) -> Variable:
+    """An input without a value for the protocols `lacking` it."""
+    both = Grid(sizes, {"input": variable, "protocol": protocol}).only(["input", "protocol"])
+    values = both.aligned(["input", "protocol"])
+    empty: Any = "" if variable.values.dtype.kind == "U" else np.nan
+    return Variable(tuple(both.sizes), np.where(np.isin(values["protocol"], lacking), empty, values["input"]))
+
+
 def result_of(request: Request, results: Points) -> Result:
     """Flat `results` on the request's grid, labelled with its inputs."""
     grid, variants = request.grid, request.variants
@@ -96,6 +131,9 @@ def result_of(request: Request, results: Points) -> Result:
         if name not in variants.settings or name in grid.sizes or name not in results
     }
     coords |= {name: Variable((), np.array(value)) for name, value in variants.fixed.items()}
+    for name, protocols in request.unmodelled.items():
+        if {name, "protocol"} <= coords.keys() and name not in grid.sizes:  # an axis keeps its labels
+            coords[name] = _emptied(coords[name], coords["protocol"], protocols, grid.sizes)
     results = results | {
         name: as_text(results[name], texts) for name, texts in texts_of(request).items() if name in results
     }

@@ -9,15 +9,21 @@ import numpy as np
 from pmqkd_jax.model.arms import ARM_INPUTS
 from pmqkd_jax.model.common import WINDOW
 from pmqkd_jax.model.grid import Grid
-from pmqkd_jax.model.messages import InputError
+from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.model.profile import SET_BY_PROFILE, Profile
 from pmqkd_jax.studies.settings import Within
 
 
-def checked_profile(given: Any, grid: Grid, within: Within, unknown: str | None, against: str | None) -> Profile | None:
+def checked_profile(
+    given: Any, bridge_gaps: bool, grid: Grid, within: Within, unknown: str | None, against: str | None
+) -> Profile | None:
     """`unknown` and `against` are those of `solve`."""
     names = [*grid.inputs, unknown]
+    if not isinstance(bridge_gaps, bool | np.bool_):
+        raise InputError(f"bridge_gaps must be True or False, got {bridge_gaps!r:.80}")
     if given is None:
+        if bridge_gaps:
+            warn("bridge_gaps is not used, as there is no profile")
         if "min_elevation_deg" in names:
             raise InputError("min_elevation_deg needs a profile, with a column of elevations")
         return None
@@ -38,7 +44,7 @@ def checked_profile(given: Any, grid: Grid, within: Within, unknown: str | None,
 
     from pmqkd_jax.studies.profile_table import read_profile
 
-    profile = read_profile(given)
+    profile = read_profile(given, bridge_gaps=bool(bridge_gaps), has_detectors="detector_efficiency" in names)
     if "min_elevation_deg" in names and profile.elevation_deg is None:
         raise InputError("min_elevation_deg is given, but the profile has no column of elevations")
     for name in within.keys() & WINDOW.keys():

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pmqkd_jax.atomic import PathLike
 from pmqkd_jax.formats import results
 from pmqkd_jax.model.checks import range_message
 from pmqkd_jax.model.common import ARM_LOSSES, LINK, LOSSES
@@ -17,13 +18,15 @@ from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError, shown, warn
 from pmqkd_jax.model.profile import Profile
 from pmqkd_jax.model.quantities import Parameter, Quantity, by_name
+from pmqkd_jax.studies.profile_times import DatedColumns, durations_without, gaps_in, has_dates, with_seconds
 from pmqkd_jax.tables import notes
+from pmqkd_jax.tables.cells import texts_of
+from pmqkd_jax.tables.decoding import read_bytes, source_name
 from pmqkd_jax.tables.headers import Header, Vocabulary
 from pmqkd_jax.tables.in_memory import columns_of, table_of
-from pmqkd_jax.tables.reader import Table, read_table
+from pmqkd_jax.tables.reader import MOST_BYTES, Table, find_sheet, first_row, parse_with
 
 MOST_ROWS = 1_000_000
-_GAP = 50  # a step this many times the median is more likely a hole in the table
 _AGREEMENT_DB = 0.03  # an efficiency of three digits is rounded by this much
 
 # fmt: off
@@ -38,33 +41,66 @@ _USED = by_name(
 _EXPLAINING = by_name(*map(Quantity, ("eta_diff", "eta_atm", "eta_sys")), Quantity("distance_km", units="km"))
 # fmt: on
 _VOCABULARY = Vocabulary(_USED | _EXPLAINING)
+_WITH_DETECTORS = Vocabulary(by_name(Quantity("eta_tot")))  # SatQuMA's total efficiency
+_DATED = DatedColumns({**_USED, **_EXPLAINING, "time": None, "date": None})
 
 
-def _elapsed(header: Any, values: Any) -> tuple[Any, Any]:
-    """A column of dates or timedeltas has a unit of its own. Dates count from the first."""
+def _in_file(path: PathLike) -> tuple[Table, list[str]]:
+    data, source = read_bytes(path, MOST_BYTES), source_name(path)
+    first = first_row(find_sheet(data, source, _DATED))
+    if has_dates(first):
+        return with_seconds(parse_with(_DATED, data, source)), list(first)
+    return parse_with(_VOCABULARY, data, source), list(first)
+
+
+def _as_time(header: Any, values: Any) -> tuple[Any, Any]:
+    """A column of timedeltas has a unit of its own, and astropy's dates have a type of their own."""
+    if _DATED.match(str(header)) != Header("time"):
+        return header, values
+    if hasattr(values, "isot"):
+        return header, values.isot
     first = np.ravel(values)[0] if np.size(values) and not hasattr(values, "units") else None
-    is_time = _VOCABULARY.match(f"{header} (s)") == Header("time_s", "s", _USED["time_s"])
-    if is_time and isinstance(first, datetime.date | np.datetime64):
-        return "time_s", np.array([None if value is None else value - first for value in np.ravel(values)], object)
-    return ("time_s" if is_time and isinstance(first, datetime.timedelta | np.timedelta64) else header), values
+    return ("time_s" if isinstance(first, datetime.timedelta | np.timedelta64) else header), values
 
 
-def _table(given: Any) -> Table:
-    source = "profile"
-    if isinstance(given, str | os.PathLike):
-        if not results.is_stored(given):
-            return read_table(given, numbers=_USED | _EXPLAINING, text=())
-        try:
-            source, given = str(given), results.load(given)
-        except InputError as error:
-            raise InputError(f"{error}. Save a profile as a table: CSV, .xlsx or Parquet") from None
+def _in_memory(given: Any, source: str) -> tuple[Table, list[str]]:
     if hasattr(given, "data_vars"):
         given = {name: given[name] for name in given.variables if given[name].ndim and name != "index"}
-    table = table_of([_elapsed(*column) for column in columns_of(given, source, _VOCABULARY)], source, _VOCABULARY)
-    for name in (name for name in table.columns if name not in _VOCABULARY.names):
-        notes.check_header(name, _VOCABULARY, source)
-        notes.check_cells(name, table.columns[name].tolist(), _VOCABULARY, source)
-    return table
+    if getattr(getattr(getattr(given, "index", None), "dtype", None), "kind", "") in ("M", "m"):  # pandas's, of times
+        has_column = any(_DATED.match(str(name)) == Header("time") for name in (given.index.name, *given.columns))
+        given = given if has_column else given.rename_axis("time")
+    columns = [_as_time(*column) for column in columns_of(given, source, _DATED)]
+    first = {
+        str(header): "".join(texts_of(np.ravel(np.asarray(values))[:1]))
+        for header, values in columns
+        if _DATED.match(str(header)) in (Header("time"), Header("date")) and not _has_unit(values)
+    }
+    vocabulary = _DATED if has_dates(first) else _VOCABULARY
+    table = table_of(columns, source, vocabulary)
+    for name in (name for name in table.columns if name not in vocabulary.names):
+        notes.check_header(name, vocabulary, source)
+        notes.check_cells(name, table.columns[name].tolist(), vocabulary, source)
+    return with_seconds(table) if vocabulary is _DATED else table, [str(header) for header, _ in columns]
+
+
+def _has_unit(values: Any) -> bool:
+    is_timedelta = not hasattr(values, "units") and isinstance(
+        next(iter(np.ravel(values)), None), datetime.timedelta | np.timedelta64
+    )
+    return is_timedelta or hasattr(values, "units") or hasattr(getattr(values, "dtype", None), "units")
+
+
+def _table(given: Any) -> tuple[Table, list[str]]:
+    """The table, and its headers as they were written."""
+    if not isinstance(given, str | os.PathLike):
+        return _in_memory(given, "profile")
+    if not results.is_stored(given):
+        return _in_file(given)
+    try:
+        stored = results.load(given)
+    except InputError as error:
+        raise InputError(f"{error}. Save a profile as a table: CSV, .xlsx or Parquet") from None
+    return _in_memory(stored, str(given))
 
 
 def _check_cells(table: Table) -> None:
@@ -98,7 +134,7 @@ def _arms(table: Table) -> tuple[Floats, Floats]:
     return (columns[arms[0]], columns[arms[1]]) if arms else (total / 2, total / 2)
 
 
-def _order(table: Table, is_dark: Any) -> Any:
+def _order(table: Table) -> Any:
     """The rows by time, which must only rise or only fall."""
     time = table.columns["time_s"]
     order, steps = np.argsort(time, kind="stable"), np.diff(time)
@@ -109,28 +145,44 @@ def _order(table: Table, is_dark: Any) -> Any:
         )
     for index in np.flatnonzero(np.sign(steps) != np.sign(steps[0]))[:1]:
         raise InputError(f"{table.where(index + 1)}: the time turns back here; it must only rise, or only fall")
-    is_hole = (np.abs(steps) > _GAP * np.median(np.abs(steps))) & ~(is_dark[1:] & is_dark[:-1])
-    for index in np.flatnonzero(is_hole)[:1]:
-        warn(
-            f"{table.where(index + 1)}: the step of {abs(steps[index]):g} s to this row is far longer than most, "
-            "and counts as time with light. If there was none, mark both its ends by rows of efficiency 0"
-        )
     return order
 
 
-def read_profile(given: Any) -> Profile:
-    """From a path, a DataFrame, a Dataset or a mapping of columns."""
-    table = _table(given)
+def _lit_durations(table: Table, order: Any, is_dark: Any) -> Floats | None:
+    """Each row's duration if the table has gaps. One between two rows without light is none: it is marked already."""
+    time = table.columns["time_s"][order]
+    gaps = gaps_in(time) & ~(is_dark[1:] & is_dark[:-1])
+    if not gaps.any():
+        return None
+    first = int(gaps.argmax())
+    others = f" There are {gaps.sum():,} such gaps." if gaps.sum() > 1 else ""
+    warn(
+        f"{table.where(order[first + 1])}: the step of {time[first + 1] - time[first]:g} s to this row is several "
+        f"times as long as its neighbours, and is taken as a gap without light.{others} If there was light, give "
+        "bridge_gaps"
+    )
+    return durations_without(gaps, time)
+
+
+def read_profile(given: Any, *, bridge_gaps: bool = False, has_detectors: bool = True) -> Profile:
+    """From a path or a table in memory. `has_detectors` says whether the call gives their efficiency."""
+    table, headers = _table(given)
     if "time_s" not in table.columns:
-        raise InputError(f"{table.source} has no column of time; head it 'Time (s)' or time_s")
+        raise InputError(f"{table.source} has no column of time; head it 'Time (s)' or time_s, or Time if it has dates")
     if not 2 <= len(table) <= MOST_ROWS:
         raise InputError(f"{table.source}: a profile needs from 2 to {MOST_ROWS:,} rows, and this has {len(table):,}")
     _check_cells(table)
     (a, b), elevation = _arms(table), table.columns.get("elevation_deg")
-    order = _order(table, np.isinf(a + b))
+    order = _order(table)
+    lit_s = None if bridge_gaps else _lit_durations(table, order, np.isinf(a + b)[order])
+    if not has_detectors and any(map(_WITH_DETECTORS.match, headers)):
+        warn(
+            f"{table.source}: eta_tot usually includes the detectors, but is multiplied by the default "
+            f"detector_efficiency of {LINK['detector_efficiency'].default:.0%}. If so, give detector_efficiency = 1"
+        )
     unused = [name for name in _EXPLAINING if name in table.columns]
     if unused and not {"efficiency", *_EXPLAINING} <= table.columns.keys():  # SatQuMA's own layout
         warn(f"{table.source}: not used, as the losses are taken as they are: {', '.join(unused)}")
     # A pass through the zenith may count its angle on to 180°.
     above_horizon = None if elevation is None else np.minimum(elevation, 180 - elevation)[order]
-    return Profile(table.columns["time_s"][order], a[order], b[order], above_horizon)
+    return Profile(table.columns["time_s"][order], a[order], b[order], above_horizon, lit_s)

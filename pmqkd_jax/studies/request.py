@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -22,12 +22,12 @@ from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, SETTINGS
 from pmqkd_jax.studies import unused
 from pmqkd_jax.studies.axes import build_grid, is_labelled
 from pmqkd_jax.studies.best import Contest, best_names, split_off
-from pmqkd_jax.studies.choices import checked_choices, variants_of
+from pmqkd_jax.studies.choices import check_has_winners, checked_choices, variants_of
 from pmqkd_jax.studies.consistency import check_consistency, check_settings_given
 from pmqkd_jax.studies.link_checks import check_filled, check_stated
 from pmqkd_jax.studies.links import named_by_unit, with_derived
 from pmqkd_jax.studies.profile_checks import checked_profile
-from pmqkd_jax.studies.rows import merge_points
+from pmqkd_jax.studies.rows import merge_points, read_rows, without_overruled
 from pmqkd_jax.studies.settings import Within
 from pmqkd_jax.studies.unknowns import check_effect, check_unknown, free_length, settled_by, stand_in
 
@@ -55,6 +55,7 @@ class Request:
     fault: str | None  # what is wrong with the first invalid point
     profile: Profile | None
     stand_ins: Points  # for what is sought or a profile sets, where a rule needs a value
+    unmodelled: dict[str, list[str]]  # inputs, each with the protocols of a list that do not model it
     in_db: bool = False  # whether `limits` reports losses too
 
     @property
@@ -148,6 +149,8 @@ def make_request(
     *,
     points: Any = None,
     profile: Any = None,
+    bridge_gaps: bool = False,
+    config: Collection[str] | None = None,
     within: Any = None,
     best: Any = None,
     sensitivity: bool = False,
@@ -159,7 +162,7 @@ def make_request(
     """Check link parameters, settings and choices, and span their grid.
 
     `unknown` is the link parameter that `solve` seeks, and `target` what it seeks it for: a linear bound, or values
-    that become an input of the grid.
+    that become an input of the grid. `config` names the arguments that a configuration gave.
     """
     for name in parameters.keys() & TARGETS.keys():
         raise InputError(f"{name} is no link parameter; solve takes any kind of target as target, with its unit")
@@ -167,11 +170,15 @@ def make_request(
     given, named = _given({**parameters, "target": None if against else target})
     unknown = "distance_km" if study == "limits" else unknown and str(unknown).replace("-", "_")
     stated, rows, labels = set(given), None, dict[str, Variable]()
-    has_profile = profile is not None
     if points is not None:
-        rows, given, labels = merge_points(
-            points, given, named, study, unknown, has_target=target is not None, has_profile=has_profile
-        )
+        rows = read_rows(points, named)
+        profile, within, best = without_overruled(rows, config or (), profile, within, best)
+    has_profile = profile is not None
+    if rows is not None:
+        options = {"has_target": target is not None, "has_profile": has_profile}
+        rows, given, labels = merge_points(rows, given, named, study, unknown, config or (), **options)
+    elif unknown:
+        check_has_winners(parameters, study)
     variants = variants_of(given, named, has_profile=has_profile)
     if rows is not None:
         stated |= set() if rows.is_result and study != "evaluate" else given.keys() & variants.settings.keys()
@@ -197,7 +204,7 @@ def make_request(
         raise InputError(f"the points have a column {name!r}, and an input has a dimension of that name; rename one")
     _check_ranges(grid, variants, study, rows)
     stated |= grid.inputs.keys() - given.keys()
-    profile = checked_profile(profile, grid, limits, unknown, against)
+    profile = checked_profile(profile, bridge_gaps, grid, limits, unknown, against)
     stand_ins = stand_in(unknown, variants) | (profile.stand_ins if profile else {})
     sought = {name: Variable((), value) for name, value in stand_ins.items()}
     grid = replace(grid, inputs=grid.inputs | sought, labels=grid.labels | labels)
@@ -210,6 +217,7 @@ def make_request(
         check_filled(grid, variants, rows)
     fault = check_consistency(grid, variants, limits, rows, unknown)
     unused.warn_of_what_is_idle(stated, grid, variants, limits)
+    unmodelled = unused.warn_of_what_is_unmodelled(stated, grid, variants, rows)
     unused.warn_of_ruling_loss(stated, grid, unknown)
     unused.warn_of_what_is_lost(given, grid, variants, unknown)
     if study == "evaluate":
@@ -224,4 +232,4 @@ def make_request(
     grid, contest = split_off(grid, ranked, variants, inputs - entered)
     notes = tuple(name for name in labels if name != "name")
     fields = (limits, bool(sensitivity), unknown, against, inputs, frozenset(stated), notes, fault)
-    return Request(study, grid, variants, contest, *fields, profile, stand_ins)
+    return Request(study, grid, variants, contest, *fields, profile, stand_ins, unmodelled)

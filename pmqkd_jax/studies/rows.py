@@ -4,26 +4,44 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pmqkd_jax.model.arms import rivals_of, sides_given
-from pmqkd_jax.model.common import ALWAYS_MET, ARM_LOSSES, ARMS, LENGTHS, LOSSES, OUT_OF_REACH, POINT, STATUSES, TARGETS
+from pmqkd_jax.model.common import (
+    ALWAYS_MET,
+    ARM_LOSSES,
+    ARMS,
+    INVALID,
+    LENGTHS,
+    LOSSES,
+    NO_KEY,
+    OUT_OF_REACH,
+    POINT,
+    STATUSES,
+    TARGETS,
+)
 from pmqkd_jax.model.grid import Variable
 from pmqkd_jax.model.messages import InputError, known_names, warn
+from pmqkd_jax.model.profile import SET_BY_PROFILE
 from pmqkd_jax.model.protocol import Choices, Protocol
 from pmqkd_jax.model.relations import same_quantity
-from pmqkd_jax.model.variants import Variants
-from pmqkd_jax.protocols.register import CHOICES, PROTOCOLS, had_first_release, is_built_in
+from pmqkd_jax.model.variants import Variants, merged
+from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, PROTOCOLS, RELATIONS, had_first_release, is_built_in
 from pmqkd_jax.studies.axes import build_grid
+from pmqkd_jax.studies.best import best_names
 from pmqkd_jax.studies.choices import options_of, variants_of
+from pmqkd_jax.studies.overriding import alternatives_of
 from pmqkd_jax.studies.unknowns import settled_by
 
 if TYPE_CHECKING:
     from pmqkd_jax.tables.reader import Table
+
+_UNSOLVED = (STATUSES[OUT_OF_REACH], STATUSES[ALWAYS_MET])
+_WITHOUT_RESULT = (*_UNSOLVED, STATUSES[NO_KEY], STATUSES[INVALID])
 
 
 class Rows(NamedTuple):
@@ -32,14 +50,63 @@ class Rows(NamedTuple):
     labels: dict[str, Variable]  # the links' names, and notes
 
 
-def _without_unsolved(table: Table) -> Table:
-    """Where `solve` found no value, its result holds no link."""
-    unsolved = np.isin(table.columns.get("status", ""), [STATUSES[OUT_OF_REACH], STATUSES[ALWAYS_MET]])
-    if not unsolved.any() or unsolved.all():
+def read_rows(points: Any, named: Mapping[str, Protocol]) -> Table:
+    """`points` is a path or a table in memory, and `named` the protocols that the call names."""
+    from pmqkd_jax.studies.points import read_points, table_from
+
+    protocols = list(named.values())
+    return read_points(points, protocols) if isinstance(points, str | os.PathLike) else table_from(points, protocols)
+
+
+def without_overruled(
+    table: Table, configured: Collection[str], profile: Any, within: Any, best: Any
+) -> tuple[Any, Any, Any]:
+    """`profile`, `within` and `best`, less what a configuration gave and the table's columns contradict."""
+    if "profile" in configured and (columns := [name for name in SET_BY_PROFILE if name in table.columns]):
+        _warn_overruled(columns[0], "profile")
+        profile = None
+    if isinstance(within, Mapping) and not table.is_result:
+        pinned = [name for name in within if name in table.columns and f"within {name}" in configured]
+        for name in pinned:
+            _warn_overruled(name, f"interval of {name}")
+        within = {name: ends for name, ends in within.items() if name not in pinned}
+    if "best" in configured:
+        best = [name for name in best_names(best) if name not in table.columns]
+    return profile, within, best
+
+
+def _without_rows(table: Table, left_out: Any, reason: str) -> Table:
+    if not left_out.any() or left_out.all():
         return table
-    warn(f"{table.source}: left out {unsolved.sum():,} of the rows, for which solve found no link")
-    columns = {name: cells[~unsolved] for name, cells in table.columns.items()}
-    return replace(table, columns=columns, rows=table.rows[~unsolved])
+    warn(f"{table.source}: left out {left_out.sum():,} of the rows, {reason}")
+    columns = {name: cells[~left_out] for name, cells in table.columns.items()}
+    return replace(table, columns=columns, rows=table.rows[~left_out])
+
+
+def _found_columns(table: Table) -> list[str]:
+    """A result's link parameters and choices that are missing just where it has none of its own.
+
+    They are what `solve` sought, and the winners of `best`.
+    """
+    missing = np.isin(table.columns.get("status", ""), _WITHOUT_RESULT)
+    if not (table.is_result and missing.any()):
+        return []
+    empty = {name: x == "" if x.dtype.kind == "U" else np.isnan(x) for name, x in table.columns.items()}
+    return [name for name, cells in empty.items() if np.array_equal(cells, missing)]
+
+
+def _without_unsolved(table: Table, study: str, inputs: Collection[str]) -> Table:
+    """Where an earlier study found nothing, its result holds no whole link. `inputs` are what this one would take."""
+    status = table.columns.get("status", np.array(""))
+    if study != "solve":
+        table = _without_rows(table, np.isin(status, _UNSOLVED), "for which solve found no link")
+    lacking = [name for name in _found_columns(table) if name in inputs]
+    if lacking and study in ("solve", "limits"):
+        left_out = np.isin(table.columns["status"], _WITHOUT_RESULT)
+        if left_out.all():
+            raise InputError(f"{table.source}: no row has a value of {lacking[0]}; give one")
+        table = _without_rows(table, left_out, f"which have no {' and no '.join(lacking)}. Give it to fill their cells")
+    return table
 
 
 def _complete_arms(columns: dict[str, Any]) -> None:
@@ -52,12 +119,17 @@ def _complete_arms(columns: dict[str, Any]) -> None:
     columns |= {name: np.where(equal, total / 2, columns[name]) for name in ARMS}
 
 
-def _filled(columns: dict[str, Any], given: Mapping[str, Any], variants: Variants) -> dict[str, Any]:
+def _filled(
+    columns: dict[str, Any], given: Mapping[str, Any], variants: Variants, configured: Collection[str]
+) -> dict[str, Any]:
     """The columns, with each of the call's values in the rows that do not give that quantity in any way."""
     filled = dict(columns)
     for name in (name for name in given if name in variants.quantities):
         # A loss rules over a length, and must not take a row's own from it.
         others = same_quantity(name, variants.relations) | (rivals_of(name) & {*LENGTHS} if name in LOSSES else set())
+        others |= alternatives_of(name) & variants.quantities.keys() - same_quantity(name, RELATIONS)
+        if name in configured:  # a whole and its arms must add up, and a row's own way of giving them wins
+            others |= rivals_of(name) & {*(LENGTHS if name in LENGTHS else LOSSES)}
         forms = [form for form in (name, *sorted(others)) if form in columns]
         empty = np.all([np.isnan(columns[form]) for form in forms], axis=0)
         if forms and empty.any():
@@ -129,10 +201,10 @@ def _without_vain_settings(columns: dict[str, Any], variants: Variants, chosen: 
     return columns | {name: np.where(in_vain, np.nan, columns[name]) for name in columns.keys() & variants.settings}
 
 
-def _with_any_winners(columns: dict[str, Any], variants: Variants) -> dict[str, Any]:
-    """A result of `best` has no winner where it has no key. Any of the others serves there."""
+def _with_any_winners(columns: dict[str, Any], variants: Variants, given: Collection[str]) -> dict[str, Any]:
+    """A result of `best` has no winner where it has no key. Any of the others gives none there either."""
     outcomes, filled = itertools.dropwhile(lambda name: name not in ("key_rate", "status"), columns), {}
-    for name in (name for name in outcomes if name in variants.parameters):
+    for name in (name for name in outcomes if name in variants.parameters and name not in given):
         gaps = np.isnan(cells := columns[name])
         if gaps.any() and not gaps.all() and np.array_equal(gaps, ~(columns.get("key_rate", np.nan) > 0)):
             filled[name] = np.where(gaps, cells[~gaps][0], cells)
@@ -187,28 +259,29 @@ def _warn_of_foreign_cells(table: Table, chosen: Mapping[str, Any], variants: Va
 
 
 def merge_points(
-    points: Any,
+    table: Table,
     given: dict[str, Any],
     named: Mapping[str, Protocol],
     study: str,
     unknown: str | None,
+    configured: Collection[str],
     *,
     has_target: bool,
     has_profile: bool,
 ) -> Rows:
-    """`points` is a path or a table, `given` the call's own values, and `named` the protocols that it names."""
-    from pmqkd_jax.studies.points import numbers_of, read_points, table_from
+    """`given` has the call's own values, some of them `configured`, and `named` the protocols that it names."""
+    from pmqkd_jax.studies.points import numbers_of
 
     protocols = list(named.values())
-    table = read_points(points, protocols) if isinstance(points, str | os.PathLike) else table_from(points, protocols)
-    if study != "solve":
-        table = _without_unsolved(table)
+    supplied = {form for name in given for form in (name, *alternatives_of(name))}
+    supplied |= settled_by(unknown, [*table.columns, *given], RELATIONS)
+    table = _without_unsolved(table, study, {*PARAMETERS, *CHOICES, *merged(protocols, "parameters")} - supplied)
     chosen = _chosen(table, given, named)
     variants, columns = variants_of(given | chosen, named, has_profile=has_profile), dict(table.columns)
     chosen = {name: value for name, value in chosen.items() if name in ("protocol", *variants.choices)}
     _complete_arms(columns)
-    if table.is_result:
-        columns = _with_any_winners(columns, variants)
+    if table.is_result and study in ("optimize", "evaluate"):
+        columns = _with_any_winners(columns, variants, given)
     if study == "evaluate":
         columns = _without_vain_settings(columns, variants, chosen)
     # In a result the settings are outcomes, to be found anew; in any other table they are pins.
@@ -222,7 +295,7 @@ def merge_points(
     inputs = {name: columns[name] for name in wanted if name in columns and name not in found}
     used = {name: variants.quantities.get(name) for name in (*inputs, *chosen, "protocol")}
     _with_own_clock(inputs, [*given, str(unknown)], variants)
-    inputs = _filled(inputs, given, variants)
+    inputs = _filled(inputs, given, variants, configured)
     if not inputs and all(isinstance(option, str) for option in chosen.values()):
         raise InputError(f"the points have no column that sets a link. {known_names(variants.parameters)}")
     texts = [name for name in columns if name not in (*numbers_of(protocols), *CHOICES, "status", POINT)]
@@ -232,5 +305,5 @@ def merge_points(
     labels = {name.replace("/", "_"): Variable((POINT,), columns[name]) for name in texts}
     if len(labels) < len(texts):
         raise InputError(f"{table.source}: two of the columns {', '.join(texts)} differ only in / and _; rename one")
-    merged = {name: Variable((POINT,), cells) for name, cells in inputs.items() if cells is not None} | chosen
-    return Rows(table, merged | {name: x for name, x in given.items() if name not in (*inputs, *chosen)}, labels)
+    taken = {name: Variable((POINT,), cells) for name, cells in inputs.items() if cells is not None} | chosen
+    return Rows(table, taken | {name: x for name, x in given.items() if name not in (*inputs, *chosen)}, labels)

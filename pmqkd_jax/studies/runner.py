@@ -14,7 +14,15 @@ from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.result import Result
 from pmqkd_jax.progress import progress_bar
 from pmqkd_jax.studies.limits import find_limits, limit_names, wants_losses
-from pmqkd_jax.studies.outputs import count_concerns, nowhere_defined, output_names, result_of, warn_of, winner_names
+from pmqkd_jax.studies.outputs import (
+    count_concerns,
+    crossing_of,
+    nowhere_defined,
+    output_names,
+    result_of,
+    warn_of,
+    winner_names,
+)
 from pmqkd_jax.studies.request import Request, make_request
 from pmqkd_jax.studies.solve import find_value
 
@@ -62,7 +70,10 @@ def _computed(request: Request, device: str, progress: bool) -> Result:
     if concerns["invalid"] == grid.count:
         raise nowhere_defined(request)
     warn_of(request, concerns)
-    return result_of(request, results)
+    result = result_of(request, results)
+    if crossing := crossing_of(request, concerns):
+        result.attrs["crossing"] = crossing
+    return result
 
 
 def run_study(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.variants import Variants
 from pmqkd_jax.protocols.register import is_built_in
 from pmqkd_jax.studies.axes import is_labelled
+
+if TYPE_CHECKING:
+    from pmqkd_jax.tables.reader import Table
 
 
 def _described(variants: Variants, sizes: list[bool]) -> str:
@@ -30,21 +33,47 @@ def _described(variants: Variants, sizes: list[bool]) -> str:
     return " or ".join(f"{'' if bound in of_finite else 'rounds = inf with '}the {bound} bound" for bound in bounds)
 
 
+def _is_changed(name: str, grid: Grid, variants: Variants) -> bool:
+    """Whether an input is off its default anywhere."""
+    if name in variants.choices:
+        return variants.fixed.get(name) != variants.choices[name].default
+    values, default = grid.inputs[name].values, variants.quantities[name].default
+    return bool((~np.isnan(values) & (values != (np.nan if default is None else default))).any())
+
+
+def warn_of_what_is_unmodelled(
+    stated: Collection[str], grid: Grid, variants: Variants, rows: Table | None
+) -> dict[str, list[str]]:
+    """In a list of protocols, a flaw that only some model makes the others look better. Gives those, by input."""
+    flaws = [name for name, one in variants.parameters.items() if name in grid.inputs and not one.design]
+    flaws += dict.fromkeys(name for member in variants.members for name in member.modifiers)
+    # Where each row names its protocol, the table's own cells are checked row by row.
+    by_row = rows.columns if rows is not None and "protocol" in rows.columns else {}
+    targets = {one.source: one.target for one in variants.relations if not one.is_default}
+    found = {}
+    for name in (name for name in flaws if name in stated and name not in by_row and _is_changed(name, grid, variants)):
+        lacking = [
+            one.name
+            for one in variants.protocols
+            if name not in (*one.parameters, *one.choices)
+            and not all(targets.get(name) in formula.ignores for formula in one.formulas)
+        ]
+        if lacking:
+            found[name] = lacking
+            verb, whose = ("does", "its") if len(lacking) == 1 else ("do", "their")
+            warn(f"{' and '.join(lacking)} {verb} not model {name}, so {whose} rows are computed without it")
+    return found
+
+
 def warn_of_what_is_idle(stated: Collection[str], grid: Grid, variants: Variants, within: Collection[str]) -> None:
     rounds = np.isfinite(grid.inputs["rounds"].values)
     sizes = [finite for finite in (True, False) if (rounds == finite).any()]
-
-    def is_changed(name: str) -> bool:
-        if name in variants.choices:
-            return variants.fixed.get(name) != variants.choices[name].default
-        values, default = grid.inputs[name].values, variants.quantities[name].default
-        return bool((~np.isnan(values) & (values != (np.nan if default is None else default))).any())
 
     idle = variants.idle(sizes)
     if "dark_count_hz" not in grid.inputs and "gate_ns" in stated and all(map(is_built_in, variants.protocols)):
         warn("gate_ns is not used, as the dark counts are given per round; for a rate, write dark_count as in 10Hz")
     idle = {name for name in idle if name in within or (name in stated and name in (*grid.inputs, *variants.choices))}
-    idle = {name for name in idle if name in within or is_changed(name)}
+    idle = {name for name in idle if name in within or _is_changed(name, grid, variants)}
     finite = [(member, formula) for member in variants.members if (formula := member.formula(True))]
     selecting = {name for _, formula in finite for name, _ in formula.when}
     failures = {"epsilon", *(one.source for one in variants.relations if one.target == "epsilon")}

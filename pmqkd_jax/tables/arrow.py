@@ -12,6 +12,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from pmqkd_jax.cores import usable_cores
+from pmqkd_jax.model.messages import InputError
+from pmqkd_jax.tables.cells import MOST_CHARACTERS
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -37,6 +39,23 @@ def text_scalar(text: str) -> pa.Scalar:
 def to_numbers(array: pa.Array) -> NDArray[Any]:
     """A view of an array that has no nulls."""
     return np.from_dlpack(array)
+
+
+def numpy_values(column: pa.ChunkedArray, place: str) -> NDArray[Any]:
+    """Floats with NaN and text with "" for a null. What NumPy has no type for comes as objects, with None."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    kind = column.type
+    if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()):
+        coded = column.cast(pa.large_string()).fill_null("").combine_chunks().dictionary_encode()
+        texts = coded.dictionary.to_pylist()
+        if (longest := max(map(len, texts), default=0)) * len(column) > MOST_CHARACTERS:
+            raise InputError(f"{place}: {longest:,} characters are too many in so long a table")
+        return np.array(texts, dtype=str)[coded.indices.to_numpy()]
+    is_plain = (pa.types.is_integer(kind) or pa.types.is_boolean(kind)) and not column.null_count
+    if is_plain or pa.types.is_floating(kind) or (pa.types.is_timestamp(kind) and not kind.tz):
+        return column.to_numpy()
+    return np.fromiter(column.to_pylist(), object, len(column))
 
 
 def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:

@@ -50,7 +50,7 @@ class Number(NamedTuple):
 
 def cell_of(value: Any) -> str:
     """A value that has a type of its own, as a cell."""
-    if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
+    if value is None or value is np.ma.masked or (isinstance(value, float | np.floating) and math.isnan(value)):
         return ""
     return Stored(value) if isinstance(value, Real | Decimal) else str(value)
 
@@ -59,6 +59,8 @@ def texts_of(values: NDArray[Any]) -> NDArray[Any]:
     """Such values as a column of text."""
     if values.dtype.kind in "UT":
         return np.array(values.tolist(), dtype=str)
+    if values.dtype.kind == "S":  # as FITS tables have it
+        return np.char.decode(values, "utf-8", "replace")
     if values.dtype.kind == "M":  # `tolist` would give nanoseconds as numbers
         return np.where(np.isnat(values), "", np.datetime_as_string(values, unit="auto"))
     return np.array([cell_of(value) for value in values.tolist()], dtype=str)

@@ -146,10 +146,10 @@ class NumberColumn:
         number, quantity, unit, factor = read_number(cell), self.quantity, self.header.unit, self._factor
         if number is None:
             return quantity.name, {}
-        if number.unit and (tidy_unit(number.unit) != tidy_unit(unit) or {number.unit, unit} == {"mHz", "MHz"}):
+        if number.unit and number.unit != unit:
             quantity = quantity_for(quantity, number.unit)
             factor = factor_of(quantity, number.unit)
-            if tidy_unit(unit) not in ("", "1"):
+            if tidy_unit(unit) not in ("", "1") and (quantity, factor) != (self.quantity, self._factor):
                 raise InputError(f"the cell is in {number.unit}, but the header says {unit}")
         return quantity.name, {
             mark: value if factor == 1 else value * factor for mark, value in number.readings.items()

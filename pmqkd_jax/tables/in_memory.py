@@ -1,4 +1,4 @@
-"""Tables from columns in memory: a pandas DataFrame, an xarray Dataset or a mapping."""
+"""Tables from columns in memory: a pandas or polars DataFrame, an Arrow or astropy table, or a mapping."""
 
 from __future__ import annotations
 
@@ -17,14 +17,43 @@ from pmqkd_jax.tables.reader import Table, add_columns, naming_cells, resolve_he
 
 
 def columns_of(table: Any, source: str, vocabulary: Vocabulary) -> list[tuple[Any, Any]]:
-    """The headers and columns of a DataFrame, with what its index holds of the `vocabulary`, or of a mapping."""
+    """The headers and columns of a table. Those of pandas include what its index holds of the `vocabulary`."""
     if hasattr(table, "reset_index") and hasattr(table, "columns"):
         levels = [name for name in table.index.names if isinstance(name, str) and name not in table.columns]
         known = [name for name in levels if vocabulary.match(name) or vocabulary.resembles(name)]
         return [(key, _from_series(series)) for key, series in (table.reset_index(known) if known else table).items()]
-    if not isinstance(table, Mapping):
-        raise InputError(f"{source} must be a path, a DataFrame, a Dataset or a mapping of columns, got {table!r:.80}")
-    return list(table.items())
+    if hasattr(table, "__arrow_c_stream__") and (hasattr(table, "columns") or hasattr(table, "schema")):
+        return _from_arrow(table, source)
+    names = getattr(table, "colnames", None) or getattr(getattr(table, "dtype", None), "names", None)
+    if not (names or isinstance(table, Mapping)):
+        kinds = "a path, a DataFrame, an Arrow table, a Dataset or a mapping of columns"
+        raise InputError(f"{source} must be {kinds}, got {table!r:.80}")
+    return [(name, table[name]) for name in names or table]
+
+
+def _from_arrow(table: Any, source: str) -> list[tuple[Any, Any]]:
+    import pyarrow as pa
+
+    from pmqkd_jax.tables.arrow import numpy_values
+
+    table = pa.table(table)
+    columns = zip(table.column_names, table.columns, strict=True)
+    return [(name, numpy_values(column, f"{source}, column {name}")) for name, column in columns]
+
+
+def unmasked(values: Any) -> Any:
+    """With NaN or None in masked cells, where NumPy and astropy would give whatever lies under the mask."""
+    mask = getattr(values, "mask", None)
+    if not isinstance(mask, np.ndarray | np.bool_):
+        return values
+    cells = np.asarray(getattr(values, "unmasked", values))
+    if not mask.any():
+        return cells
+    if cells.dtype.kind in "SU":
+        return np.where(mask, "", texts_of(cells))
+    if cells.dtype.kind in "fM":
+        return np.where(mask, np.array("NaT" if cells.dtype.kind == "M" else "nan", cells.dtype), cells)
+    return np.where(mask, None, cells.astype(object))  # type: ignore[call-overload]
 
 
 def _from_series(series: Any) -> Any:
@@ -47,6 +76,7 @@ def table_of(given: list[tuple[Any, Any]], source: str, vocabulary: Vocabulary) 
             meant = quantity_meant(header.quantity, values) if _has_units(values) else header.quantity
             header = header if meant == header.quantity else Header(meant.name, header.unit, meant)
             values = without_unit(meant, values)
+        values = unmasked(values)
         # As objects, or NumPy would turn the numbers in a mixed list into text, and True into 1.
         arrays[header] = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
         if arrays[header].ndim > 1:

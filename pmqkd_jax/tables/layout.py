@@ -16,6 +16,7 @@ from pmqkd_jax.model.messages import InputError, known_names
 from pmqkd_jax.tables.cells import SPREADSHEET_ERROR, is_number, visible
 from pmqkd_jax.tables.decoding import encoding_of
 from pmqkd_jax.tables.headers import Vocabulary
+from pmqkd_jax.tables.units_row import with_units_joined
 from pmqkd_jax.tables.vertical import Row, first_entry, turned
 
 # The header must lie within this many rows of the top.
@@ -28,11 +29,12 @@ _CUSTOMARY_MARKS = {",": ".", ";": ",", _SPACE: "."}
 
 
 class Body(NamedTuple):
-    """A text file whose rows start after the text `above`."""
+    """A text file whose rows start after the text `above`, in the line `first_row`."""
 
     data: bytes
     encoding: str
     above: str
+    first_row: int
 
 
 class Sheet(NamedTuple):
@@ -75,7 +77,7 @@ def text_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
         return ((index + 1, split(index, marks)[0]) for index in range(first, len(top)))
 
     def names_a_column(marks: tuple[str, ...]) -> bool:
-        return any(vocabulary.count(_uncommented(cells)) for _, cells in top_rows(marks))
+        return any(vocabulary.count(_uncommented(row[1])) for row in with_units_joined(top_rows(marks), vocabulary, {}))
 
     # Spaces are the last resort, since they also stand within names, numbers and titles.
     marks = tuple(declared or _DELIMITERS)
@@ -87,15 +89,15 @@ def text_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
         return one_link(rows, source, vocabulary)._replace(
             delimiter=delimiter, customary_mark=_CUSTOMARY_MARKS.get(delimiter)
         )
-    number, header = find_header(top_rows(marks), source, vocabulary)
+    (number, header), last = find_header(top_rows(marks), source, vocabulary)
     delimiter = split(number - 1, marks)[1]
     customary_mark = _CUSTOMARY_MARKS.get(delimiter)
     if len(header) == 1 and not declared:
         delimiter = ";"  # a lone column shows no delimiter, and its decimal commas come without quotes
     rows = _records(itertools.chain(top[number - 1 :], stream), delimiter, number, source)
-    next(rows)
+    next(row for row in rows if row[0] >= last)
     is_plain = delimiter in _DELIMITERS and not any("\n" in cell or "\r" in cell for cell in header)
-    body = Body(data, encoding, "".join(top[:number])) if is_plain else None
+    body = Body(data, encoding, "".join(top[:last]), last + 1) if is_plain else None
     return Sheet(source, (number, header), rows, delimiter, customary_mark, body)
 
 
@@ -147,7 +149,14 @@ def _uncommented(cells: list[str]) -> list[str]:
     return [cells[0].lstrip("\ufeff# "), *cells[1:]] if cells else []
 
 
-def find_header(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> Row:
+def find_header(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> tuple[Row, int]:
+    """The header, with any units from the row below it, and the number of the last row that belongs to it."""
+    last_rows: dict[int, int] = {}
+    header = _header_row(with_units_joined(rows, vocabulary, last_rows), source, vocabulary)
+    return header, last_rows.get(header[0], header[0])
+
+
+def _header_row(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> Row:
     """The row that names the most known columns before the numbers begin.
 
     One known name is enough, so a header with a misspelt column is never passed over as a title.

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.tables.cells import MOST_CHARACTERS
+from pmqkd_jax.tables.arrow import numpy_values
 from pmqkd_jax.tables.layout import Sheet
 
 MOST_CELLS = 500_000_000  # 4 GB of numbers, to which a small file can unpack
@@ -41,25 +41,12 @@ def opened(data: bytes, source: str) -> pq.ParquetFile:
 
 
 def column_values(file: pq.ParquetFile, position: int, source: str) -> NDArray[Any]:
-    """Floats with NaN and text with "" for a null. What NumPy has no type for comes as objects, with None."""
     with _reading(source):
         name = file.schema_arrow.names[position]
         column = file.read([name], use_threads=False).column(name)
         if len(column) != file.metadata.num_rows:
             raise ValueError(f"the column {name} has {len(column)} of {file.metadata.num_rows} rows")
-        if pa.types.is_dictionary(column.type):
-            column = column.cast(column.type.value_type)
-        kind = column.type
-        if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()):
-            coded = column.cast(pa.large_string()).fill_null("").combine_chunks().dictionary_encode()
-            texts = coded.dictionary.to_pylist()
-            if (longest := max(map(len, texts), default=0)) * len(column) > MOST_CHARACTERS:
-                raise InputError(f"{source}, column {name}: {longest:,} characters are too many in so long a table")
-            return np.array(texts, dtype=str)[coded.indices.to_numpy()]
-        is_plain = (pa.types.is_integer(kind) or pa.types.is_boolean(kind)) and not column.null_count
-        if is_plain or pa.types.is_floating(kind) or (pa.types.is_timestamp(kind) and not kind.tz):
-            return column.to_numpy()
-        return np.fromiter(column.to_pylist(), object, len(column))
+        return numpy_values(column, f"{source}, column {name}")
 
 
 def parquet_sheet(data: bytes, source: str) -> Sheet:

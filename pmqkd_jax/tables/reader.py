@@ -74,7 +74,17 @@ def parse_table(
     If `exact`, the numbers are whole ones, which `Table.exact` gives in full. `is_result` tells by its known
     columns a table that the package wrote: no row may be short, and any other column is kept as text.
     """
-    vocabulary = Vocabulary({**numbers, **dict.fromkeys(text)})
+    return parse_with(Vocabulary({**numbers, **dict.fromkeys(text)}), data, source, exact, is_result)
+
+
+def parse_with(
+    vocabulary: Vocabulary,
+    data: bytes,
+    source: str,
+    exact: bool = False,
+    is_result: Callable[[Collection[str]], bool] = lambda names: False,
+) -> Table:
+    """`parse_table`, for a kind of file that matches its headers in its own way."""
     sheet = find_sheet(data, source, vocabulary)
     place, cells = sheet.place, sheet.header[1]
     ours = is_result({header.name for header in map(vocabulary.match, cells) if header})
@@ -102,6 +112,15 @@ def find_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
 
         return parquet_sheet(data, source)
     return (workbook_sheet if is_workbook(data) else text_sheet)(data, source, vocabulary)
+
+
+def first_row(sheet: Sheet) -> dict[str, str]:
+    """The first cell under each header, as text. This uses up the sheet."""
+    if sheet.columns is not None:
+        cells = [str(texts_of(column[:1])[0]) for column in sheet.columns]
+    else:
+        cells = next((row for _, row in sheet.rows if any(map(visible, row)) and not row[0].startswith("#")), [])
+    return dict(zip(sheet.header[1], map(visible, [*cells, *[""] * len(sheet.header[1])]), strict=False))
 
 
 def resolve_headers(cells: Sequence[str], vocabulary: Vocabulary, place: str) -> list[Header | None]:
@@ -160,7 +179,7 @@ def _in_bulk(sheet: Sheet, headers: list[Header | None]) -> Table | None:
     named = list(filter(None, headers))
     if not (sheet.body and named == headers and (columns := read_columns(sheet, sheet.body, named))):
         return None
-    return Table(sheet.source, columns, sheet.header[0] + 1 + np.arange(len(columns[named[0].name]), dtype=np.int64))
+    return Table(sheet.source, columns, sheet.body.first_row + np.arange(len(columns[named[0].name]), dtype=np.int64))
 
 
 def _read_columns(

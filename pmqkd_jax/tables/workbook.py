@@ -50,11 +50,11 @@ def workbook_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
             found[title] = one_link(rows, place, vocabulary)
             continue
         try:
-            header = find_header(rows[:TOP_ROWS], place, vocabulary)
+            header, last = find_header(rows[:TOP_ROWS], place, vocabulary)
         except InputError as fault:
             faults.append(fault)
         else:
-            found[title] = Sheet(place, header, iter([row for row in rows if row[0] > header[0]]))
+            found[title] = Sheet(place, header, iter([row for row in rows if row[0] > last]))
     if not found:
         raise (faults[0] if faults else InputError(f"{source} is empty: it needs a header and at least one row"))
 

@@ -135,13 +135,15 @@ def test_disclosed_clicks_give_no_key_and_leave_their_phase_errors_to_the_rest(t
     table = pd.read_csv(EXAMPLE, comment="#")
     table = table.assign(disclosed=(table["clicks"] // 10).where(table["errors"].notna()), errors=table["errors"] // 10)
     table.to_csv(tmp_path / "run.csv", index=False)
-    result, rows = analyze(tmp_path / "run.csv"), table[table["group"].isin(map(str, KEPT))]
+    with pytest.warns(pm.ModelWarning, match="sample is too small"):
+        result, again = analyze(tmp_path / "run.csv"), analyze(table)
+    rows = table[table["group"].isin(map(str, KEPT))]
     rest = rows["clicks"] - rows["disclosed"]
     phase_error = (rows["clicks"].sum() - analyze().single_photon_clicks) / rest.sum()
     entropies = [
         float(mp_model.h(mp_model.mp.mpf(rate))) for rate in (phase_error, *(rows["errors"] / rows["disclosed"]))
     ]
-    assert result == analyze(table)
+    assert result == again
     assert result.key_bits == math.floor(sum(rest * (1 - entropies[0] - 1.1 * np.array(entropies[1:])))) - 66 > 0
     for column, cell, message in (("disclosed", 2e6, "more than clicks"), ("errors", 2e5, "clicks disclosed")):
         with pytest.raises(ValueError, match=message):

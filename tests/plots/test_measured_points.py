@@ -58,6 +58,7 @@ def test_points_lie_on_maps_and_on_the_panel_of_their_setting(made_up):
         ({}, {"Distance": 1, "key_rate": 0.1}, "has no unit"),
         ({}, {"distance_km": 1, "Key rate": 500}, r"Key rate \(bit/s\)"),
         ({}, {"distance_km": 1, "key_rate": 0.1, "error": -1}, "must not be negative"),
+        ({}, {"distance_km": 1, "key_rate": 0.1, "error": np.inf}, "inf is no error bar"),
         ({}, {"distance_km": 1, "mu": 0.1}, "no column for key_rate"),
         ({}, {"distance_km": [1, 2], "key_rate": [0.1]}, "differ in length"),
         ({}, {"name": ["a", "Total"], "distance_km": 1, "key_rate": 0.1}, "adds up other rows"),

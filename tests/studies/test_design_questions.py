@@ -68,6 +68,7 @@ WORSE = {
 
 @pytest.mark.parametrize("parameter", WORSE)
 @pytest.mark.parametrize("target", [[2e-8, 6e-8], "plob"], ids=["rates", "plob"])
+@pytest.mark.filterwarnings("ignore:extra_loss_db is the upper crossing")
 def test_solve_finds_the_value_to_1e_4_with_its_settings(parameter, target):
     link = {name: value for name, value in LINK.items() if name != parameter}
     found = pm.solve(parameter, target=target, **link)

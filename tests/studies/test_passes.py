@@ -196,7 +196,7 @@ def test_refusals_name_the_row_or_the_cause(tmp_path, text, more, message):
 
 def test_a_hole_in_the_table_is_pointed_out():
     with pytest.warns(pm.ModelWarning, match="row 3: the step of 500 s"):
-        read_profile({"time_s": [0, 1, 501, 1001, 1002, 1003], "loss_db": 3})
+        assert read_profile({"time_s": [0, 1, 501, 1001, 1002, 1003], "loss_db": 3}).durations_s.sum() == 6
     read_profile({"time_s": [0, 1, 501, 502], "efficiency": [0.1, 0, 0, 0.1]})
     with pytest.warns(pm.ModelWarning, match="not used, as the losses are taken as they are: eta_atm"):
         read_profile({"time_s": [0, 1], "loss_db": 3, "eta_atm": 0.1})

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from pmqkd_jax.model.common import SECRECY
 from pmqkd_jax.model.protocol import Formula, Protocol
 from pmqkd_jax.model.quantities import Parameter, Setting
-from pmqkd_jax.model.relations import Relation
-from pmqkd_jax.protocols.three_intensities import DECOY_SETTINGS, MU, REPORTED, SECRECY, SECRECY_RELATION, reported
+from pmqkd_jax.model.relations import SECRECY_RELATION, Relation
+from pmqkd_jax.protocols.three_intensities import DECOY_SETTINGS, MU, REPORTED, reported
 
 # fmt: off
 _PARAMETERS = (

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+from pmqkd_jax.model.common import SECRECY
 from pmqkd_jax.model.protocol import Formula, Protocol
 from pmqkd_jax.model.quantities import Parameter
+from pmqkd_jax.model.relations import SECRECY_RELATION
 from pmqkd_jax.protocols.three_intensities import (
     DECOY_SETTINGS,
     MU,
     P_SIGNAL,
     REPORTED,
-    SECRECY,
-    SECRECY_RELATION,
     reported,
 )
 
 # fmt: off
 _INTERVAL = Parameter("pairing_interval", 1e6, low=1, ends="[]", label="Pairing interval", symbol=r"L_\mathrm{p}",
-                      style="log", description="most rounds from a click to its partner; phase drift is not modelled")
+                      style="log", design=True,
+                      description="most rounds from a click to its partner; phase drift is not modelled")
 # fmt: on
 # Each is mu, nu/mu, p_signal and p_weak/(1 − p_signal). Where dark counts set the reach there can be a second peak. On
 # each of 40,000 random links with key, two or more of these lead to the highest.

@@ -7,15 +7,15 @@ from __future__ import annotations
 
 import math
 
+from pmqkd_jax.model.common import SECRECY
 from pmqkd_jax.model.protocol import Formula, Protocol
 from pmqkd_jax.model.quantities import Setting
+from pmqkd_jax.model.relations import SECRECY_RELATION
 from pmqkd_jax.protocols.three_intensities import (
     DECOY_SETTINGS,
     MU,
     P_SIGNAL,
     REPORTED,
-    SECRECY,
-    SECRECY_RELATION,
     reported,
 )
 

@@ -1,0 +1,28 @@
+"""Whether the vacuum clicks as often as its declared light must make it.
+
+The bound puts part of the vacuum's clicks down to that light, and so counts fewer dark clicks. If the vacuum is darker
+than declared, the key is overstated.
+"""
+
+from __future__ import annotations
+
+from pmqkd_jax.lab.chance import too_few
+from pmqkd_jax.lab.counts import Counts
+from pmqkd_jax.lab.design import Design
+
+
+def missing_vacuum_light(counts: Counts, design: Design) -> str | None:
+    """Why the counts earn no key, if they contradict `extinction_db`.
+
+    The gain of a lossy channel grows less than in proportion to the intensity, so Q(ω) ≥ (ω/μ)·Q(μ).
+    """
+    (signal_sent, _, vacuum_sent), (signal_clicks, _, vacuum_clicks) = counts.sent, counts.clicks
+    error = design.intensity_error or 0.0
+    odds = design.leaks[0] * (1 - error) / (1 + error) * vacuum_sent / max(signal_sent, 1)
+    if not too_few(vacuum_clicks, signal_clicks + vacuum_clicks, odds / (1 + odds)):
+        return None
+    return (
+        f"the counts contradict extinction_db = {design.extinction_db:g}: that much light would give the vacuum about "
+        f"{odds * signal_clicks:,.0f} clicks, and it has {vacuum_clicks:,}. If the extinction is only known to be at "
+        "least this, as a data sheet states it, give min_extinction_db in its place"
+    )
