@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
@@ -16,8 +17,9 @@ from pmqkd_jax.engine.code_digest import Code, current_code
 from pmqkd_jax.engine.compilation import column_sharding, compiled
 from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.engine.kernels import SEARCHING, Kernel, Operation
-from pmqkd_jax.engine.process import plain_jax
+from pmqkd_jax.engine.process import own_jax
 from pmqkd_jax.model.grid import Floats
+from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.protocol import Formula
 from pmqkd_jax.protocols.solver import Solver
 
@@ -98,7 +100,10 @@ class Engine:
         if (kernel := self.kernel(operation, solver)) not in self._executables:
             if operation == "search" and solver.start_rows:
                 self.prepare("start", solver)
-            self._executables[kernel] = compiled(kernel, self.code_of(solver), self.hardware.devices)
+            code = self.code_of(solver)
+            if solver.by_differences and self.inspect(solver).calls_back:  # no other call may use this kernel
+                code = Code(uuid.uuid4().hex, is_ours=False)
+            self._executables[kernel] = compiled(kernel, code, self.hardware.devices)
         return self._executables[kernel]
 
     def run(
@@ -120,12 +125,18 @@ class Engine:
                 _deal([np.array(1.0)], part, hardware, 0.0),
                 *(_deal(rows, part, hardware, None) for rows in inputs),
             ]
-            with plain_jax():
+            with own_jax():
                 given = jax.device_put(blocks, sharding)
                 block = executable(*given, *(start(*given) for start in starts))
                 found[:, part] = _collect(block, part.stop - part.start, hardware)
 
-        self.each(work, _parts(count, hardware))
+        try:
+            self.each(work, _parts(count, hardware))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not (solver.by_differences and "callback" in str(error).lower()):
+                raise
+            cause = str(error).strip().splitlines()[-1]
+            raise InputError(f"a callback of the rate of {solver.formula.name} failed: {cause:.300}") from error
         return found
 
     def each(self, work: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:

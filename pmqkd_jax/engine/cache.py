@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib.util
 import os
 import re
 import warnings
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from pmqkd_jax.engine.pruning import pruning, size_limit
+from pmqkd_jax.model.messages import InputError
 
 CACHE_VARIABLE = "PMQKD_CACHE_DIR"
 CACHE_OFF = "off"
@@ -19,10 +21,21 @@ _UNREADABLE = "Error reading persistent compilation cache entry for 'jit_"
 _Result = TypeVar("_Result")
 
 
+def is_remote(location: str | None) -> bool:
+    """Whether it is a URL such as gs://bucket, which only JAX can reach."""
+    return bool(re.match(r"[A-Za-z][\w+.-]+://", location or ""))
+
+
+def check_local(location: str | None) -> None:
+    if is_remote(location):
+        raise InputError(f"the cache must be a local folder, got {location}. For a remote one, set {_JAX_VARIABLE}")
+
+
 def cache_folder() -> Path | None:
     """Where compiled kernels are kept, or None if the cache is turned off."""
-    chosen = os.environ.get(CACHE_VARIABLE) or os.environ.get(_JAX_VARIABLE)
-    if chosen:
+    ours, of_jax = os.environ.get(CACHE_VARIABLE), os.environ.get(_JAX_VARIABLE)
+    check_local(ours)
+    if chosen := ours or (None if is_remote(of_jax) else of_jax):
         return None if chosen.lower() == CACHE_OFF else Path(chosen).expanduser()
     import platformdirs
 
@@ -35,7 +48,6 @@ def enable_cache() -> Path | None:
 
     # JAX compiles afresh when it cannot read or write an entry, but never replaces one. For ours we want to know.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
-    warnings.filterwarnings("error", f"{_UNREADABLE}_?pmqkd_")
     size_limit()  # a bad one is refused now, and not whenever something is next compiled
     folder = cache_folder()
     try:
@@ -45,13 +57,17 @@ def enable_cache() -> Path | None:
         folder = None
     # A folder that JAX only took from the environment gives way to ours, or to none.
     current, wanted = jax.config.values["jax_compilation_cache_dir"], folder and str(folder)
-    if not current or current == os.environ.get(_JAX_VARIABLE):
+    # JAX reaches a remote one through etils.
+    stays_remote = is_remote(current) and not os.environ.get(CACHE_VARIABLE) and importlib.util.find_spec("etils")
+    if not stays_remote and (not current or current == os.environ.get(_JAX_VARIABLE)):
         if current and current != wanted:
             from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
             reset_cache()
         jax.config.update("jax_compilation_cache_dir", wanted)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if not is_remote(jax.config.values["jax_compilation_cache_dir"]):
+        warnings.filterwarnings("error", f"{_UNREADABLE}_?pmqkd_")
     return folder
 
 
@@ -60,6 +76,8 @@ def mending_entries(compile_it: Callable[[], _Result]) -> _Result:
     import jax
 
     folder = jax.config.values["jax_compilation_cache_dir"]
+    if is_remote(folder):  # it is not ours to prune or to mend
+        return compile_it()
     try:
         with pruning(folder):
             return compile_it()

@@ -28,7 +28,7 @@ _MODULES = ("engine.kernels", "model.protocol", "model.quantities")
 # Their versions are part of a trace's name, or play no part in it.
 _LIBRARIES = {"jax", "jaxlib", "numpy", "optax", *sys.stdlib_module_names} - {"unittest"}
 _KNOWN = {_PACKAGE, *_LIBRARIES}
-_PLAIN = (str, bytes, int, float, complex, type(None), type(...), np.generic)
+_PLAIN = (str, bytes, int, float, complex, type(None), type(...), slice, np.generic)
 
 
 class Code(NamedTuple):

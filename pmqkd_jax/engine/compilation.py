@@ -18,7 +18,7 @@ from pmqkd_jax.engine import traces
 from pmqkd_jax.engine.cache import enable_cache, mending_entries
 from pmqkd_jax.engine.code_digest import Code
 from pmqkd_jax.engine.kernels import Kernel, Operation
-from pmqkd_jax.engine.process import check_float64, plain_jax, traces_of
+from pmqkd_jax.engine.process import check_float64, own_jax, traces_of
 from pmqkd_jax.progress import waiting_for
 
 _COLUMNS = PartitionSpec(None, "links")
@@ -106,7 +106,7 @@ def compiled(kernel: Kernel, code: Code, devices: tuple[Any, ...]) -> Future[Any
     """The executable. If need be it is lowered here, and compiled on another thread, where it needs no Python."""
     check_float64()
     name = traces.trace_name(kernel, code.digest, devices[0].platform)
-    with _starting, plain_jax(), traces_of(code.digest):
+    with _starting, own_jax(), traces_of(code.digest):
         known = _compiled.pop((name, devices), None)
         if known is None or (known.done() and known.exception()):
             lowered = _lowered(kernel, code, name, devices)

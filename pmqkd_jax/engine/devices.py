@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib.util
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,10 +11,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pmqkd_jax.cores import usable_cores
-from pmqkd_jax.engine.process import check_not_forked, plain_jax
+from pmqkd_jax.engine.process import check_not_forked, own_jax
 from pmqkd_jax.model.messages import InputError, unknown_name, warn
 
 DEVICE_OPTIONS = ("auto", "cpu", "gpu")
+
+_CUDA_NEEDS = (
+    "CUDA 13, from the extra cuda, needs a card of compute capability 7.5 and driver 580 or later. "
+    "For an older card or driver, install the extra cuda12 in its place"
+)
 
 _failure: str | None = None  # why JAX is kept to the CPU
 
@@ -39,6 +46,28 @@ def check_device(device: Any) -> None:
         raise unknown_name("device", str(device), DEVICE_OPTIONS)
 
 
+@contextmanager
+def _plugin_failures() -> Iterator[list[str]]:
+    """Why GPU plug-ins failed to start within the block. JAX would only log that, with a traceback, and go on."""
+    reasons: list[str] = []
+
+    def withhold(record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        if error is not None and "plugin" in (message := record.getMessage()):
+            reason = " ".join(str(error).split())
+            reasons.append(f"{reason.rstrip('.?')}. {_CUDA_NEEDS}" if "cuda" in message else reason)
+            return False
+        # Once a plug-in has failed, JAX goes on to say that none is installed.
+        return not (reasons and "is not installed" in record.getMessage())
+
+    logger = logging.getLogger("jax._src.xla_bridge")
+    logger.addFilter(withhold)
+    try:
+        yield reasons
+    finally:
+        logger.removeFilter(withhold)
+
+
 def _start_jax() -> str | None:
     """Start JAX's back ends. If one of them stops it, JAX is kept to the CPU, and its reason is returned."""
     global _failure
@@ -51,15 +80,20 @@ def _start_jax() -> str | None:
     if platforms and "cpu" not in platforms.split(","):
         jax.config.update("jax_platforms", f"{platforms},cpu")  # last, so that the default device stays the same
         _failure = f"JAX_PLATFORMS is {platforms}, but JAX finds no such device"
-    try:
-        if jax.default_backend() != "cpu":
-            _failure = None
-    except RuntimeError as error:
-        from jax.extend.backend import clear_backends
+    with _plugin_failures() as logged:
+        try:
+            if jax.default_backend() != "cpu":
+                _failure = None
+                return None
+        except RuntimeError as error:
+            from jax.extend.backend import clear_backends
 
-        _failure = " ".join(str(error).split())
-        jax.config.update("jax_platforms", "cpu")
-        clear_backends()  # JAX would go on with those that started before the one that failed, if any did
+            _failure = " ".join(str(error).split())
+            jax.config.update("jax_platforms", "cpu")
+            jax.config.update("jax_platform_name", "")
+            clear_backends()  # JAX would go on with those that started before the one that failed, if any did
+    if logged:
+        _failure = logged[0]
     return _failure
 
 
@@ -86,7 +120,10 @@ def why_no_gpu() -> str | None:
         except RuntimeError as error:
             if "failed to initialize" in str(error):
                 return " ".join(str(error).split())
-    return None
+    # If the program started JAX itself, the plug-in's failure has gone to the log already.
+    plugins = [name for name in ("jax_cuda13_plugin", "jax_cuda12_plugin") if importlib.util.find_spec(name)]
+    is_wanted = jax.config.values["jax_platforms"] != "cpu" and jax.config.values["jax_platform_name"] != "cpu"
+    return f"{plugins[0]} is installed, but did not start. {_CUDA_NEEDS}" if plugins and is_wanted else None
 
 
 @contextmanager
@@ -95,7 +132,7 @@ def on_cpu() -> Iterator[None]:
     cpus = find_devices("cpu")
     import jax
 
-    with jax.default_device(cpus[0] if cpus else None), jax.enable_x64(True), plain_jax():
+    with jax.default_device(cpus[0] if cpus else None), own_jax():
         yield
 
 
@@ -112,7 +149,7 @@ def choose_hardware(device: str) -> Hardware:
             return gpu_hardware(tuple(gpus))
         reason = why_no_gpu()
         if device == "gpu":
-            advice = "For an NVIDIA card, install this package with its cuda extra and check `pmqkd devices`"
+            advice = "For an NVIDIA card, install this package with its extra cuda or cuda12, and check `pmqkd devices`"
             raise InputError(f"device = gpu, but JAX finds no GPU. {reason or advice}; or use device cpu")
         if reason:
             warn(f"computing on the CPU, as JAX could not start a GPU: {reason}")

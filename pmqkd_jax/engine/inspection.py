@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from pmqkd_jax.engine.process import check_float64, plain_jax, traces_of
+from pmqkd_jax.engine.process import check_float64, own_jax, traces_of
 from pmqkd_jax.model.messages import InputError, described
 from pmqkd_jax.physics.rate import Fields
+from pmqkd_jax.protocols.differences import calls_back
 from pmqkd_jax.protocols.solver import Solver
 
 _ADVICE = "Write it with jax.numpy, and with jnp.where, jnp.minimum and jnp.maximum in place of if, min and max"
@@ -23,6 +25,7 @@ _ADVICE = "Write it with jax.numpy, and with jnp.where, jnp.minimum and jnp.maxi
 class Inspection(NamedTuple):
     digest: str  # changes with the formula, and with any value that it closes over or reads from a module
     unread: frozenset[str]  # link parameters and settings that the key does not depend on
+    calls_back: bool  # to Python code, which the digest cannot see
 
 
 def _words(value: Any, names: dict[Any, int]) -> Iterator[str]:
@@ -61,8 +64,9 @@ def _is_read(jaxpr: Any, outputs: int) -> list[bool]:
 
 
 def inspect_formula(solver: Solver) -> Inspection:
-    """Trace the formula anew, with its derivative. One that cannot be traced is bad input."""
+    """Trace the formula anew, with any derivative. One that cannot be traced is bad input."""
     check_float64()
+    has_derivative, solver = not solver.by_differences, replace(solver, by_differences=False)
     names = (*solver.link_names, *solver.setting_names)
 
     def rate(*values: Any) -> Any:
@@ -74,7 +78,7 @@ def inspect_formula(solver: Solver) -> Inspection:
 
     ones = [jax.ShapeDtypeStruct((), jnp.float64)] * len(names)
     subject = f"the rate of {solver.formula.name}"
-    with plain_jax(), traces_of(object()):
+    with own_jax(), traces_of(object()):
         try:
             plain = jax.make_jaxpr(rate)(*ones)
         except InputError as error:
@@ -82,13 +86,7 @@ def inspect_formula(solver: Solver) -> Inspection:
         except Exception as error:
             advice = f". {_ADVICE}" if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) else ""
             raise InputError(f"{subject} cannot be traced by JAX: {described(error).rstrip('.')}{advice}") from error
-        try:
-            whole = jax.make_jaxpr(with_slope)(*ones)
-        except Exception as error:
-            raise InputError(f"{subject} cannot be differentiated by jax.jvp: {described(error)}") from error
-    words = list(_words(whole, {}))
-    if {"'pure_callback'", "'io_callback'"}.intersection(words):
-        raise InputError(f"{subject} calls back to Python, whose changes no cache could see. {_ADVICE}")
-    digest = hashlib.sha256("\0".join(words).encode()).hexdigest()
+        whole = jax.make_jaxpr(with_slope)(*ones) if has_derivative else plain
+    digest = hashlib.sha256("\0".join(_words(whole, {})).encode()).hexdigest()
     unread = (name for name, is_read in zip(names, _is_read(plain.jaxpr, 2), strict=True) if not is_read)
-    return Inspection(digest, frozenset(unread))
+    return Inspection(digest, frozenset(unread), calls_back(plain.jaxpr))

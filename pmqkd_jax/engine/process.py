@@ -69,3 +69,12 @@ def plain_jax() -> Iterator[None]:
         jax.disable_jit(False),
     ):
         yield
+
+
+@contextmanager
+def own_jax() -> Iterator[None]:
+    """`plain_jax` for what is never part of a user's trace: in float64 in any thread, and outside the user's mesh."""
+    import jax
+
+    with plain_jax(), jax.enable_x64(True), jax.set_mesh(None):
+        yield

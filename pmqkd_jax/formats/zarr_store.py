@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _METADATA = "zarr.json"
+_IF_COPIED = ". If xarray copied it from another store, copy it with write_empty_chunks=True"
 # The attribute that lists the variables in order, where some are a user's own or the winners of `best`.
 ORDER = "variable_order"
 # The attribute that marks a sweep's store, and its name in a saved slice of one, which cannot be resumed.
 _SWEEP, _FROM_SWEEP = "sweep", "from_sweep"
+_SWEEP_KEYS = {"name": "default", "configuration": {"separator": "."}}  # how a sweep names its chunks
 
 
 def check_replaceable(path: Path) -> None:
@@ -80,7 +82,7 @@ def read(path: Path) -> xr.Dataset:
     attrs = root_attrs(path)
     check_stamp(attrs, path)
     if lost := lost_parts(path):
-        advice = ". Run the same sweep again to mend it" if _SWEEP in attrs else ""
+        advice = ". Run the same sweep again to mend it" if _SWEEP in attrs else _IF_COPIED
         raise InputError(f"cannot read {path}: it is damaged; part of {', '.join(lost)} is missing{advice}")
     dataset = xr.open_dataset(local_store(path), engine="zarr", consolidated=False, cache=False, decode_timedelta=False)
     dataset = with_notes_as_coords(dataset)
@@ -112,22 +114,32 @@ def _chunks_in(folder: Path) -> set[str]:
         return {entry.name for entry in entries if entry.name.partition(".")[0] == "c" and entry.is_file()}
 
 
+def _has_checksums(array: dict[str, Any]) -> bool:
+    """As all that this package writes has."""
+    return any(codec.get("configuration", {}).get("checksum") for codec in array.get("codecs", ()))
+
+
 def lost_parts(path: Path) -> list[str]:
     """The arrays that lack a file. Zarr would read a lost chunk as its fill value, and pass over a lost array.
 
     A sweep's variable lacks a chunk only if `status` has it: the others are pending.
     """
     root, attrs = _metadata(path), root_attrs(path)
-    if "format_version" not in attrs:  # xarray itself leaves out the chunks that hold only the fill value
+    if "format_version" not in attrs:
         return []
     listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
     swept = json.loads(attrs[_SWEEP]).get("variables", ()) if _SWEEP in attrs else ()
     finished = _chunks_in(path / "status") if swept else set()
     lost = []
+    is_copy = bool(swept) and _metadata(path / "status").get("chunk_key_encoding", _SWEEP_KEYS) != _SWEEP_KEYS
     for name in sorted({*listed, *(entry.name for entry in path.iterdir() if (entry / _METADATA).is_file())}):
         array = _metadata(path / name)
         if not array:
             is_whole = False
+        elif is_copy or not _has_checksums(
+            array
+        ):  # xarray wrote it, and leaves out chunks that hold only the fill value
+            is_whole = True
         elif name in swept:
             # A second look, as a run may have taken the chunk out meanwhile.
             is_whole = not any((path / "status" / chunk).is_file() for chunk in finished - _chunks_in(path / name))

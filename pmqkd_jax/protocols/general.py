@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,7 @@ from pmqkd_jax.model.protocol import Choices, Formula
 from pmqkd_jax.physics.numerics import logit
 from pmqkd_jax.physics.rate import Fields, Rate
 from pmqkd_jax.protocols import coordinates
+from pmqkd_jax.protocols.differences import needs_differences
 from pmqkd_jax.protocols.register import is_built_in
 from pmqkd_jax.protocols.solver import RIVAL, Batch, Intervals, Optimum, Solver
 from pmqkd_jax.search.from_starts import best_of_starts
@@ -114,4 +116,10 @@ def solver_for(choices: Choices, formula: Formula) -> Solver:
     kind = pkgutil.resolve_name(formula.solver) if formula.solver else GeneralSolver
     protocol = choices.protocol
     left_out = protocol.stand_ins | (_FOR_USERS_ONLY if is_built_in(protocol) else set())
-    return kind(formula, tuple(name for name in (*protocol.parameters, *choices.modifiers) if name not in left_out))
+    solver = kind(formula, tuple(name for name in (*protocol.parameters, *choices.modifiers) if name not in left_out))
+    if is_built_in(protocol):
+        return solver
+    one = jax.ShapeDtypeStruct((), jnp.float64)
+    link, settings = (Fields(dict.fromkeys(names, one)) for names in (solver.link_names, solver.setting_names))
+    # A new function each time, since JAX would reuse its trace of the last, whatever that closed over.
+    return replace(solver, by_differences=needs_differences(lambda *given: solver.rate(*given), link, settings))

@@ -19,6 +19,7 @@ from pmqkd_jax.model.protocol import Formula
 from pmqkd_jax.physics.channel import transmittances
 from pmqkd_jax.physics.mixture import NODE_PREFIX
 from pmqkd_jax.physics.rate import Fields, Rate, balance
+from pmqkd_jax.protocols.differences import with_differences
 
 # The least and the greatest value of each setting that the user has pinned or confined.
 Intervals = dict[str, tuple[Any, Any]]
@@ -58,6 +59,7 @@ class Solver(abc.ABC):
     formula: Formula
     link_names: tuple[str, ...]  # the link parameters that a kernel takes
     confined: bool = False  # whether the search takes limits on the settings
+    by_differences: bool = False  # whether the rate has no derivative of its own
 
     # On the host.
 
@@ -138,6 +140,11 @@ class Solver(abc.ABC):
         return function(link, settings)
 
     def _rate_of_one(self, link: Fields, settings: Fields) -> Rate:
+        value = (with_differences(self._returned) if self.by_differences else self._returned)(link, settings)
+        return value if isinstance(value, Rate) else balance(*value)
+
+    def _returned(self, link: Fields, settings: Fields) -> Rate | tuple[Array, Array, dict[str, Array]]:
+        """What the formula's function returns, checked: a `Rate`, or the private bits, the leaked ones and results."""
         value = self.formula.function(link, settings)
         if isinstance(value, Rate):
             return value
@@ -148,7 +155,7 @@ class Solver(abc.ABC):
         if {*results} != {*self.formula.results}:
             raise InputError(f"it returns the results {sorted(results)}, but declares {sorted(self.formula.results)}")
         private, leaked = map(_one_number, parts)
-        return balance(private, leaked, {name: _one_number(value) for name, value in results.items()})
+        return private, leaked, {name: _one_number(value) for name, value in results.items()}
 
     def key_rate(self, rate: Rate) -> Array:
         """What is reported. A built-in rate is NaN only where its counts underflow, and there is no key there."""

@@ -64,6 +64,16 @@ def test_any_change_of_a_constant_a_table_or_a_function_changes_the_digest(chang
     assert current_code() == clean and clean.is_ours
 
 
+def test_a_constant_slice_is_part_of_the_digest(monkeypatch):
+    """From Python 3.14 on, a slice with constant ends is among a function's constants."""
+    digests = set()
+    for end in (1, 2):
+        code = (lambda x: x).__code__.replace(co_consts=(slice(end),))
+        monkeypatch.setattr(bb84.bb84_rate, "__code__", code)
+        digests.add(current_code().digest)
+    assert len(digests) == 2
+
+
 def test_the_libraries_that_are_traced_are_part_of_a_traces_name():
     import jax
     import optax

@@ -1,5 +1,6 @@
 """Other people's environments, flags and processes: each works, or gets one line that names the cause."""
 
+import importlib.util
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 import pmqkd_jax as pm
 
 LINK = ["optimize", "--distance-km", "100", "--protocol", "bb84"]
+HAS_PLUGIN = any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
 FAILING_PLUGIN = """
 from jax.extend.backend import register_backend_factory
 def start():
@@ -46,8 +48,10 @@ def test_a_figure_is_written_under_another_environments_backend_and_a_name_on_a_
         ({"first": FAILING_PLUGIN.format(quietly=False)}, "the driver is too old"),
         ({"first": FAILING_PLUGIN.format(quietly=True)}, "the driver is too old"),
         ({"JAX_PLATFORMS": "cuda"}, "cuda"),
+        ({"JAX_PLATFORM_NAME": "gpu"}, "gpu"),
+        pytest.param({}, "driver 580", marks=pytest.mark.skipif(not HAS_PLUGIN, reason="JAX has no CUDA plug-in")),
     ],
-    ids=["a plug-in that fails", "one that fails quietly", "JAX_PLATFORMS"],
+    ids=["a plug-in that fails", "one that fails quietly", "JAX_PLATFORMS", "JAX_PLATFORM_NAME", "the real plug-in"],
 )
 def test_a_gpu_that_does_not_start_stops_only_those_who_ask_for_it(options, reason):
     program = "from pmqkd_jax.cli.main import run\n"
@@ -70,6 +74,28 @@ print(*found.status.values, pm.analyze(counts, mu=0.1, nu=0.03).status, agrees)
 """
     done = python(program, JAX_DEBUG_NANS="1", JAX_DEBUG_INFS="1", JAX_NUMPY_RANK_PROMOTION="raise")
     assert (done.stdout, done.stderr) == ("ok no_key ok True\n", "")
+
+
+def test_a_users_mesh_and_float64_for_one_thread_alone_do_not_stop_ours():
+    program = """
+import jax, pmqkd_jax as pm
+jax.config.update("jax_enable_x64", False)
+with jax.enable_x64(True), jax.set_mesh(jax.make_mesh((1,), ("mine",))):
+    found = pm.optimize(distance_km="100:200:0.01", protocol="bb84").key_rate[0].item()
+    counts = pm.simulate(distance_km=100, rounds=1e10, mu=0.1, nu=0.03, p_signal=0.8, p_weak=0.15, groups=1, seed=0)
+    print(found, pm.analyze(counts, mu=0.1, nu=0.03).status)
+"""
+    done, expected = python(program), pm.optimize(distance_km=100, protocol="bb84")["key_rate"].item()
+    assert (done.stdout, done.stderr) == (f"{expected} ok\n", "")
+
+
+def test_a_remote_cache_never_becomes_a_local_folder(tmp_path, command):
+    (folder := tmp_path / "work").mkdir()
+    places = {"JAX_COMPILATION_CACHE_DIR": "memory://bucket/jax", "XDG_CACHE_HOME": str(tmp_path)}
+    done = pmqkd("evaluate", *LINK[1:], "--mu", "0.1", folder=folder, PMQKD_CACHE_DIR="", **places)
+    assert (done.returncode, done.stderr, list(folder.iterdir())) == (0, "", [])
+    status, _, errors = command("optimize --distance-km 1 --cache-dir memory://bucket/jax")
+    assert status == 2 and "must be a local folder" in errors
 
 
 def test_without_float64_nothing_is_computed():

@@ -40,6 +40,11 @@ def test_a_result_that_xarray_wrote_loads(result, tmp_path, engine):
 def test_a_store_that_xarray_wrote_loads(result, tmp_path):
     result.to_zarr(tmp_path / "a.zarr")
     xr.testing.assert_equal(pm.load(tmp_path / "a.zarr"), result)
+    # What has been loaded carries the format's version, and xarray leaves out chunks of zeros or NaN.
+    pm.save(result, tmp_path / "b.nc")
+    for name, loaded in (("b", pm.load(tmp_path / "b.nc")), ("c", pm.sweep(tmp_path / "s.zarr", distance_km=[900]))):
+        loaded.to_zarr(tmp_path / f"{name}.zarr")
+        xr.testing.assert_equal(pm.load(tmp_path / f"{name}.zarr"), loaded)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="a colon is no part of a name there")

@@ -221,8 +221,6 @@ def test_a_sweep_on_dask_needs_no_file_on_the_workers(file, tmp_path):
         (lambda link, s: None, "real numbers, but returns None"),
         (lambda link, s: s.x.astype("float32"), "need float64"),
         (lambda link, s: (s.x, 0.0, {"a": 1.0}), r"returns the results \['a'\], but declares \[\]"),
-        (lambda link, s: jax.pure_callback(np.exp, s.x, s.x), "cannot be differentiated"),
-        (lambda link, s: jax.pure_callback(np.exp, s.x, jax.lax.stop_gradient(s.x)), "calls back to Python"),
         (lambda link, s: jnp.log(-s.x - link.eta), "NaN or infinite at every setting"),
     ],
 )
