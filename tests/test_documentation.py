@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import ndimage
 
 import pmqkd_jax as pm
 from experiments import manual, parameter_tables
@@ -69,11 +70,29 @@ def is_alike(expected, found):
 def test_a_page_shows_the_picture_that_its_command_draws(name, tmp_path):
     assert f'results/{name}"' in (ROOT / manual.PICTURES[name][0]).read_text(encoding="utf-8")
     stored, drawn = (pyplot.imread(path) for path in (ROOT / "results" / name, manual.draw(name, tmp_path)))
-    # Another Matplotlib moves the letters, and leaves each colour about the area that it had.
-    areas = [
-        np.bincount((picture[..., :3] > 0.5).reshape(-1, 3) @ [1, 2, 4], minlength=8) for picture in (stored, drawn)
-    ]
-    np.testing.assert_allclose(areas[0] + 500, areas[1] + 500, rtol=0.25, atol=0)
+    assert looks_alike(stored, drawn)
+
+
+def looks_alike(one, other):
+    """Whether each colour's ink lies in the same places. Another Matplotlib moves everything by a few pixels."""
+
+    def inks(picture):
+        red, green, blue = np.moveaxis(picture[..., :3], -1, 0)
+        for ink in (1 - picture[..., :3].max(axis=-1), red - green, blue - green):
+            blurred = ndimage.gaussian_filter(ink, np.divide(ink.shape, 60))
+            yield blurred[np.ix_(*(np.linspace(0, size - 1, 60).astype(int) for size in ink.shape))]
+
+    return all(np.linalg.norm(a - b) < 0.3 * np.linalg.norm(a) for a, b in zip(inks(one), inks(other), strict=True))
+
+
+@pytest.mark.parametrize("name", manual.PICTURES)
+def test_the_comparison_of_pictures_allows_only_a_small_shift(name):
+    picture = pyplot.imread(ROOT / "results" / name)
+    shuffled = np.random.default_rng(0).permutation(picture.reshape(-1, 4)).reshape(picture.shape)
+    moved = np.roll(picture, len(picture) // 20, axis=0)
+    assert looks_alike(picture, np.roll(picture, (3, 3), axis=(0, 1)))
+    for other in (shuffled, moved, picture[:, ::-1], picture[..., [2, 1, 0, 3]], np.ones_like(picture)):
+        assert not looks_alike(picture, other)
 
 
 @pytest.mark.parametrize(("page", "file"), [("commands.md", "study.toml"), ("tutorial.md", "hardware.toml")])

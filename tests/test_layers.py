@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pmqkd_jax
 from pmqkd_jax.model.common import WINDOW
 from pmqkd_jax.protocols.register import PROTOCOLS, SETTINGS
@@ -32,7 +34,7 @@ MAY_IMPORT = {
     "studies": {*_BASE, "physics", "protocols", "engine", "tables", "formats"},
     "sweeps": {*_BASE, "protocols", "engine", "tables", "formats", "studies"},
     "lab": {*_BASE, "physics", "protocols", "engine", "tables", "studies"},
-    "cli": {*_BASE, "protocols", "engine", "tables", "formats", "studies", "plots", "lab"},
+    "cli": {*_BASE, "protocols", "engine", "tables", "formats", "studies", "plots", "lab", "sweeps"},
 }
 PROTOCOL_FOLDERS = tuple(
     f"protocols.{name}" for name in ("pm", "baselines", "three_intensities", "efficient_bb84", "sns", "mode_pairing")
@@ -41,15 +43,39 @@ PROTOCOL_FOLDERS = tuple(
 MAY_KNOW_A_PROTOCOL = (*PROTOCOL_FOLDERS, "protocols.register", "lab", "cli.lab", "pure")
 
 
-def imports_of(module):
-    """Those within functions and for type checking too."""
-    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("pmqkd_jax."):
-            parent = node.module.removeprefix("pmqkd_jax.")
-            yield from (name if (name := f"{parent}.{alias.name}") in MODULES else parent for alias in node.names)
+TOP = "the package itself"  # which imports every layer, so that no layer may import it
 
 
-GRAPH = {module: {*imports_of(module)} - {module} for module in MODULES}
+def imports_in(source):
+    """The package's modules that `source` imports in any way, within functions and for type checking too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for root, *parts in (name.split(".") for name in names):
+            if root == "pmqkd_jax":
+                yield next((name for name in map(".".join, (parts, parts[:-1])) if name in MODULES), TOP)
+
+
+GRAPH = {module: {*imports_in(path.read_text(encoding="utf-8"))} - {module} for module, path in MODULES.items()}
+
+
+@pytest.mark.parametrize(
+    ("line", "found"),
+    [
+        ("import pmqkd_jax", TOP),
+        ("import os, pmqkd_jax as pm", TOP),
+        ("from pmqkd_jax import optimize", TOP),
+        ("from pmqkd_jax import pure", "pure"),
+        ("import pmqkd_jax.cli.main", "cli.main"),
+        ("def f():\n from pmqkd_jax.cli import main", "cli.main"),
+        ("from pmqkd_jax.cli.main import run", "cli.main"),
+    ],
+)
+def test_every_kind_of_import_is_seen(line, found):
+    assert list(imports_in(line)) == [found]
 
 
 def layer(module):
