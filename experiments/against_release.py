@@ -1,6 +1,6 @@
 """This checkout beside an earlier commit, in one run: the same columns and rates, and the same speed.
 
-python -m experiments.against_release 57abd98
+python -m experiments.against_release 7284236
 """
 
 import argparse
@@ -31,6 +31,22 @@ CALLS = (
     "limits --rounds 1e12,inf --misalignment 3%,6%",
     "solve rounds --target 1e-7,1e-9 --distance-km 300,350,600",
 )
+_FOUR = "--protocol pm,sns,mode_pairing,efficient_bb84"
+_HARDWARE = "--dark-count 100Hz --clock-hz 1GHz --dead-time-ns 40 --duration-s 1h --secrecy 1e-9"
+_PASS = f"--profile {ROOT}/docs/examples/pass.csv --clock-hz 100MHz --extra-loss-db 0,5,10"
+# Those that version 0.1 could not make.
+LATER_CALLS = (
+    f"optimize {_FOUR} --distance-km 0:500:20 --rounds 1e12,inf",
+    f"optimize {_FOUR} --loss-db 0:90:10 {_HARDWARE} --gate-ns 0.3 --sensitivity",
+    "optimize --distance-a-km 100 --distance-b-km 150 --loss-db 50,60 --rounds 1e13 --bound discrete --phase-slices 8"
+    " --extinction-db 30 --intensity-error 1% --phase-reference compensated --sensitivity",
+    "optimize --distance-km 0:500:50 --bound discrete --phase-slices 4,8 --best phase_slices",
+    f"optimize --protocol pm,efficient_bb84 {_PASS} --sensitivity",
+    f"optimize --protocol {ROOT}/docs/examples/single_photon.py:SINGLE_PHOTON --distance-km 0:150:30 --rounds 1e10"
+    " --sensitivity",
+    f"limits {_FOUR} {_HARDWARE}",
+    f"solve clock_hz --target 1Mbit --loss-db 50,60 --duration-s 1h --dark-count 10Hz {_FOUR}",
+)
 FIRST_RUN = "optimize --distance-km 0:500:1 --rounds 1e12"
 THROUGHPUT = """
 import sys, time, pandas, pmqkd_jax as pm
@@ -60,13 +76,17 @@ def run(tree: Path, cache: Path, call: str) -> tuple[float, bytes]:
 
 
 def compare_results(trees: tuple[Path, Path], cache: Path) -> None:
-    for call in CALLS:
+    for call in CALLS if b"0.1." in (trees[0] / "pmqkd_jax" / "version.py").read_bytes() else CALLS + LATER_CALLS:
         outputs = (run(tree, cache, call)[1] for tree in trees)
         old, new = (pd.read_csv(BytesIO(output)) for output in outputs)
         name = "reach_km" if call.startswith("limits") else "key_rate"
         same = list(old) == list(new) and old["status"].equals(new["status"]) and old.isna().equals(new.isna())
         gap = (new[name] / old[name] - 1).abs().max()
-        print(f"{'same' if same else 'OTHER'} columns and statuses, {name} to {gap:.0e}: {call}")
+        slopes = (new.filter(like="sensitivity") - old.filter(like="sensitivity")).abs().to_numpy()
+        gaps = f"{name} to {gap:.0e}" + (
+            f", sensitivities to {np.nanmax(slopes):.0e}" if "--sensitivity" in call else ""
+        )
+        print(f"{'same' if same else 'OTHER'} columns and statuses, {gaps}: {call}", flush=True)
 
 
 def report(name: str, times: list[list[float]]) -> None:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from experiments.links import any_links, plausible_links
 from pmqkd_jax.model.protocol import Choices
+from pmqkd_jax.physics.link import LinkBuilder
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.pm import PM, fitted, walk
 from pmqkd_jax.protocols.pm.coordinates import as_point, rate_at, regroup
@@ -25,7 +26,6 @@ from pmqkd_jax.protocols.pm.start import by_laws, starting_point
 from pmqkd_jax.protocols.pm.table import table_of
 from pmqkd_jax.search.columns import columns, width
 from pmqkd_jax.search.trust_region import Slope, slope_of
-from pmqkd_jax.studies.links import link_of
 
 BOUNDS = ("chernoff", "joint", "discrete")
 WIDTH, BATCH = 24, 512
@@ -47,7 +47,7 @@ class Examples(NamedTuple):
 
 
 def tasks_of(links: pd.DataFrame) -> Task:
-    link = link_of({name: links[name].to_numpy(float) for name in links}, Choices.of(PM, {}))
+    link = LinkBuilder.of(Choices.of(PM, {}))({name: links[name].to_numpy(float) for name in links})
     del link["dead_time_ns"]
     return task_for(channel_of(Fields({name: jnp.broadcast_to(values, len(links)) for name, values in link.items()})))
 

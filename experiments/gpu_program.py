@@ -15,10 +15,10 @@ from pmqkd_jax.engine.compilation import jitted
 from pmqkd_jax.engine.devices import gpu_hardware
 from pmqkd_jax.engine.kernels import Operation
 from pmqkd_jax.model.protocol import Choices
-from pmqkd_jax.protocols.general import solver_for
+from pmqkd_jax.physics.link import LinkBuilder
+from pmqkd_jax.protocols.planner import planner_for, solver_for
 from pmqkd_jax.protocols.register import PROTOCOLS
 from pmqkd_jax.protocols.solver import Solver
-from pmqkd_jax.studies.links import link_of
 
 # The card with 80 GB, as a GpuTargetConfigProto.
 _A100 = """
@@ -53,8 +53,8 @@ def absent_card() -> Any:
         return None
 
 
-def compiled_for(card: Any, operation: Operation, solver: Solver) -> Any:
-    function, shapes = jitted(kernel_for(gpu_hardware((card,)), operation, solver), (card,))
+def compiled_for(card: Any, operation: Operation, solver: Solver, *more: Any) -> Any:
+    function, shapes = jitted(kernel_for(gpu_hardware((card,)), operation, solver, *more), (card,))
     return function.lower(*shapes).compile()
 
 
@@ -98,9 +98,10 @@ def _passes(line: str) -> int | None:
 def usual_search(protocol: str, formula: str, *pinned: str) -> Solver:
     """The solver for equal arms and ideal hardware."""
     choices, intervals = Choices.of(PROTOCOLS[protocol], {}), dict.fromkeys(pinned, (0.1, 0.1))
-    link = link_of({"distance_km": np.array(100.0)}, choices)
+    link = LinkBuilder.of(choices)({"distance_km": np.array(100.0)})
     general = solver_for(choices, next(one for one in choices.protocol.formulas if one.name == formula))
-    return next(solver for mask, solver in general.cases(link, intervals) if mask).confined_to(intervals)
+    planner = planner_for(general.formula)
+    return planner.for_search(next(one for mask, one in planner.cases(general, link, intervals) if mask), intervals)
 
 
 def main() -> None:

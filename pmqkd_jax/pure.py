@@ -8,7 +8,7 @@ mark them static.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -18,7 +18,8 @@ from jax.typing import ArrayLike
 
 from pmqkd_jax.engine.process import check_float64, check_not_forked, plain_jax
 from pmqkd_jax.model.checks import check_choice
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LINK
+from pmqkd_jax.model.common import ARM_LOSSES, LINK
+from pmqkd_jax.model.formula import Formula
 from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.model.protocol import Choices, Protocol
 from pmqkd_jax.model.quantities import Quantity
@@ -29,7 +30,7 @@ from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols import traced
 from pmqkd_jax.protocols.loading import protocol_from
 from pmqkd_jax.protocols.pm.link import Settings
-from pmqkd_jax.protocols.register import CHOICES, is_built_in
+from pmqkd_jax.protocols.register import CHOICES
 from pmqkd_jax.protocols.solver import Optimum
 
 __all__ = [
@@ -38,8 +39,10 @@ __all__ = [
     "Settings",
     "binary_entropy",
     "click_probability",
+    "expected_counts",
     "expected_lower",
     "expected_upper",
+    "key_from_counts",
     "key_rate",
     "live_fraction",
     "optimal_key_rate",
@@ -72,26 +75,38 @@ def _floats(given: Mapping[str, Any], quantities: Mapping[str, Quantity]) -> Fie
     return Fields({name: jnp.asarray(plain(name, value), jnp.float64) for name, value in given.items()})
 
 
-def _link(link: Link, choices: Choices, parameters: Mapping[str, Any] | None) -> Fields:
-    protocol, given = choices.protocol, dict(parameters or {})
-    own = {name: one for name, one in protocol.parameters.items() if name not in (*link._fields, *ARM_LOSSES)}
-    others = {name: one.default for name, one in own.items() if name not in protocol.stand_ins}
-    for name in (name for name in given if name not in others):
-        raise unknown_name(f"parameter of {protocol.name}", name, others)
+def _parameters(protocol: Protocol, parameters: Mapping[str, ArrayLike] | None, known: Collection[str]) -> Fields:
+    """`parameters`, which must be among the `known` and include those that have no default."""
+    given, own = dict(parameters or {}), {name: protocol.parameters[name] for name in known}
+    for name in given:
+        if name not in own:
+            raise unknown_name(f"parameter of {protocol.name}", name, own)
     if "dead_time_ns" in given and "clock_hz" not in given:
         raise InputError("dead_time_ns needs clock_hz; give it in parameters")
-    values = link._asdict() | others | dict.fromkeys(("clock_hz", "gate_ns"), float("nan")) | given | choices.modifiers
-    values |= {
-        one.target: values[one.source] for one in protocol.relations if one.is_default and one.target not in given
-    }
-    for name in (name for name, value in values.items() if value is None):
-        raise InputError(f"{protocol.name} needs {name}, which has no default; give it in parameters")
-    is_ideal = not (given.keys() & protocol.optional or any(choices.modifiers.values()))
-    if is_ideal and is_built_in(protocol):  # so the rate pays nothing for them
-        values = {name: value for name, value in values.items() if name not in protocol.optional}
-    fields = _floats(values, protocol.parameters)
-    losses = {loss: fields.attenuation_db_per_km * fields[arm] for loss, arm in zip(ARM_LOSSES, ARMS, strict=True)}
-    return Fields(fields, **losses, gate_ns=fields.gate_ns if "gate_ns" in given else 1e9 / fields.clock_hz)
+    derived = {one.target for one in protocol.relations}
+    for name, one in own.items():
+        if one.default is None and one in protocol.own and name not in (*given, *derived):
+            raise InputError(f"{protocol.name} needs {name}, which has no default; give it in parameters")
+    return _floats(given, own)
+
+
+def _link(link: Link, choices: Choices, parameters: Mapping[str, ArrayLike] | None) -> Fields:
+    protocol = choices.protocol
+    others = [name for name in protocol.parameters if name not in (*link._fields, *ARM_LOSSES, *protocol.converted)]
+    return traced.built_link(choices, {**_floats(link._asdict(), LINK), **_parameters(protocol, parameters, others)})
+
+
+def _settings(settings: Settings | Mapping[str, ArrayLike], choices: Choices, formulas: Iterable[Formula]) -> Fields:
+    protocol = choices.protocol
+    given = dict(settings if isinstance(settings, Mapping) else settings._asdict())
+    for name in given:
+        if name not in protocol.settings:
+            raise unknown_name(f"setting of {protocol.name}", name, protocol.settings)
+    if _has_released_settings(protocol):
+        given = Settings._field_defaults | given
+    if lacking := [name for formula in formulas for name in formula.settings if name not in given]:
+        raise InputError(f"{protocol.name} needs the setting {lacking[0]}")
+    return _floats(given, protocol.settings)
 
 
 def _choices(protocol: Any, **options: str) -> Choices:
@@ -101,7 +116,7 @@ def _choices(protocol: Any, **options: str) -> Choices:
 
 
 def _has_released_settings(protocol: Protocol) -> bool:
-    return is_built_in(protocol) and {*protocol.settings} == {*Settings._fields}
+    return protocol.is_built_in and {*protocol.settings} == {*Settings._fields}
 
 
 def _sizes(link: Link, choices: Choices) -> tuple[bool, ...]:
@@ -131,17 +146,78 @@ def key_rate(
     whose `settings` are a dict too.
     """
     choices = _choices(protocol, bound=bound, asymptotic_bound=asymptotic_bound, phase_reference=phase_reference)
-    own, given = choices.protocol.settings, settings if isinstance(settings, Mapping) else settings._asdict()
-    for name in (name for name in given if name not in own):
-        raise unknown_name(f"setting of {choices.protocol.name}", name, own)
-    if _has_released_settings(choices.protocol):
-        given = Settings._field_defaults | dict(given)
     sizes = _sizes(link, choices)
-    for name in (name for formula in choices.serving(sizes) for name in formula.settings if name not in given):
-        raise InputError(f"key_rate needs the setting {name}")
     # A user's rate is traced anew each time, since what it closes over may have changed.
-    function = _key_rate if is_built_in(choices.protocol) else traced.key_rate
-    return function(_link(link, choices, parameters), _floats(given, own), choices, sizes)
+    function = _key_rate if choices.protocol.is_built_in else traced.key_rate
+    return function(
+        _link(link, choices, parameters), _settings(settings, choices, choices.serving(sizes)), choices, sizes
+    )
+
+
+@_guarded
+def expected_counts(
+    link: Link,
+    settings: Settings | Mapping[str, ArrayLike],
+    *,
+    protocol: str | Protocol = "pm",
+    phase_reference: str = "locked",
+    parameters: Mapping[str, ArrayLike] | None = None,
+) -> dict[str, Array]:
+    """The counts expected in one round of a steady link, by name. docs/python.md lists the names.
+
+    Args:
+        link, settings, protocol, phase_reference, parameters: As for `key_rate`. The link's `rounds` plays no part.
+
+    Example:
+        >>> settings = Settings(mu=0.08, nu=0.03, p_signal=0.8, p_weak=0.15, p_vacuum=0.05, groups=3)
+        >>> print(f"{expected_counts(Link.symmetric(300.0), settings)['signal']:.3g}")
+        1.03e-05
+    """
+    choices = _choices(protocol, phase_reference=phase_reference)
+    chosen = _settings(settings, choices, [traced.counting_formula(choices)])
+    return traced.expected_counts(_link(link, choices, parameters), chosen, choices)
+
+
+@_guarded
+def key_from_counts(
+    counts: Mapping[str, ArrayLike],
+    settings: Settings | Mapping[str, ArrayLike],
+    *,
+    rounds: ArrayLike,
+    protocol: str | Protocol = "pm",
+    bound: str = "chernoff",
+    slack: ArrayLike | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+) -> Array:
+    """The key in bits that a whole run's counts give, never negative, by the formula that predictions use.
+
+    It is NaN for impossible counts or settings. For `pm` it leaves out the finishing cost that `analyze` charges.
+
+    Args:
+        counts: Under the names of `expected_counts`. Arrays broadcast.
+        settings, protocol, bound: As for `key_rate`.
+        rounds: All rounds of the run.
+        slack: That of the bound `discrete`, which needs it. `optimize` reports the one that it plans.
+        parameters: Any of `epsilon`, `ec_efficiency`, `phase_slices` and the protocol's own.
+
+    Example:
+        >>> settings = Settings(mu=0.08, nu=0.03, p_signal=0.8, p_weak=0.15, p_vacuum=0.05, groups=3)
+        >>> counts = {name: 1e12 * x for name, x in expected_counts(Link.symmetric(300.0), settings).items()}
+        >>> print(f"{key_from_counts(counts, settings, rounds=1e12):.3g}")
+        5.39e+05
+    """
+    choices = _choices(protocol, bound=bound)
+    declared, formula = choices.protocol, traced.counting_formula(choices)
+    chosen = _settings(settings, choices, [formula])
+    if (slack is None) == bool(formula.planned):
+        raise InputError("slack must be given for the bound discrete, and for no other")
+    if lacking := [name for one in formula.counts for name in (one.name, one.part_of) if name and name not in counts]:
+        raise InputError(f"{declared.name} needs the count {lacking[0]}")
+    own = [one.name for one in declared.own if one.role == "parameter" and one.name not in declared.converted]
+    given = _parameters(declared, parameters, ["epsilon", "ec_efficiency", "phase_slices", *own])
+    arrays = Fields({name: jnp.asarray(value, jnp.float64) for name, value in counts.items()})
+    chosen = chosen if slack is None else Fields(chosen, slack=jnp.asarray(slack, jnp.float64))
+    return traced.key_bits(arrays, chosen, Fields(given, rounds=jnp.asarray(rounds, jnp.float64)), choices)
 
 
 @_guarded
@@ -160,7 +236,7 @@ def optimum(
     """
     choices = _choices(protocol, bound=bound, asymptotic_bound=asymptotic_bound, phase_reference=phase_reference)
     fields, sizes = _link(link, choices, parameters), _sizes(link, choices)
-    if not is_built_in(choices.protocol):
+    if not choices.protocol.is_built_in:
         return jax.jit(lambda fields: traced.optimum(fields, choices, sizes))(fields)
     found = _optimum(fields, choices, sizes)
     return found._replace(settings=Settings(**found.settings)) if _has_released_settings(choices.protocol) else found

@@ -24,17 +24,19 @@ _BASE = {"model", "version", "atomic", "cores", "progress"}
 MAY_IMPORT = {
     **{name: {"model"} for name in _BASE},
     "physics": {"model"},
+    "objectives": {"model", "physics"},
     "search": {"physics"},
     "tables": _BASE,
-    "protocols": {*_BASE, "physics", "search"},
+    "protocols": {*_BASE, "physics", "objectives", "search"},
     "formats": {*_BASE, "tables", "protocols"},
-    "engine": {*_BASE, "physics", "search", "protocols"},
+    "inputs": {*_BASE, "protocols", "tables", "formats"},
+    "engine": {*_BASE, "physics", "search", "protocols", "inputs"},
     "pure": {*_BASE, "physics", "protocols", "engine"},
-    "plots": {*_BASE, "protocols", "tables", "formats", "studies"},
-    "studies": {*_BASE, "physics", "protocols", "engine", "tables", "formats"},
-    "sweeps": {*_BASE, "protocols", "engine", "tables", "formats", "studies"},
-    "lab": {*_BASE, "physics", "protocols", "engine", "tables", "studies"},
-    "cli": {*_BASE, "protocols", "engine", "tables", "formats", "studies", "plots", "lab", "sweeps"},
+    "plots": {*_BASE, "protocols", "tables", "formats", "inputs"},
+    "studies": {*_BASE, "physics", "protocols", "inputs", "engine"},
+    "sweeps": {*_BASE, "protocols", "inputs", "engine", "tables", "formats", "studies"},
+    "lab": {*_BASE, "physics", "objectives", "protocols", "inputs", "engine", "tables", "studies"},
+    "cli": {*_BASE, "protocols", "inputs", "engine", "tables", "formats", "studies", "plots", "lab", "sweeps"},
 }
 PROTOCOL_FOLDERS = tuple(
     f"protocols.{name}" for name in ("pm", "baselines", "three_intensities", "efficient_bb84", "sns", "mode_pairing")

@@ -150,7 +150,7 @@ def sns(link: np.ndarray, settings: tuple) -> tuple[float, float]:
     if rounds == inf:
         y_1 = (1 - dark) * (eta + 2 * (1 - eta) * dark)
         e_1 = (1 - dark) * (e_d * eta + (1 - eta) * dark) / y_1
-        return n_g * (p_v * p_s * mu * exp(-mu) * y_1) ** 2 / (z_0 * z_1) * (1 - h(2 * e_1 * (1 - e_1))), leak
+        return n_g * (n * p_v * p_s * mu * exp(-mu) * y_1) ** 2 / (z_0 * z_1) * (1 - h(2 * e_1 * (1 - e_1))), leak
     eps = epsilon / 216
     b = log(2 / eps)
     y_1 = mu * mu * exp(nu) * expected(n * p_v * p_w * lone(eta, dark, 0.0, nu), b, -1.0) / (n * p_v * p_w)

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
+from pmqkd_jax.inputs.config import INPUT_FILES, Adapt, as_typed, name_value_pairs, stored_arguments, with_stored
 from pmqkd_jax.model.messages import InputError, warn
-from pmqkd_jax.studies.config import INPUT_FILES, Adapt, as_typed, name_value_pairs, stored_arguments, with_stored
 
 config_option = click.option(
     "--config",

@@ -9,9 +9,9 @@ import click
 from pmqkd_jax.cli.arguments import Command, config_option, merged_arguments
 from pmqkd_jax.cli.delivery import OUTPUT_HELP, say_written, write_result
 from pmqkd_jax.cli.figures import figure_options
+from pmqkd_jax.inputs.config import name_value_pairs
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.plots.options import OPTION_NAMES
-from pmqkd_jax.studies.config import name_value_pairs
 
 _VALUES_HELP = """\b
 VALUES: a number, 3%, inf, a comma list, start:stop:step (stop included) or

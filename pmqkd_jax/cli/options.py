@@ -18,7 +18,7 @@ from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.variants import merged
 from pmqkd_jax.protocols.loading import names_a_file, protocol_from, split_options
-from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, QUANTITIES, SETTINGS, is_built_in, valid_ranges
+from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, QUANTITIES, SETTINGS, valid_ranges
 
 Decorator = Callable[[Any], Any]
 _OWN_PROTOCOLS, _OWN_OPTIONS = "pmqkd.protocols", "pmqkd.options"  # keys of a context's `meta`
@@ -113,7 +113,7 @@ class StudyCommand(Command):
 
     def _own_options(self, protocols: list[Protocol]) -> list[click.Option]:
         absent = {"parameter": "none, required", "setting": "none" if self.name == "evaluate" else "optimised"}
-        names = {one.name for protocol in protocols if not is_built_in(protocol) for one in protocol.own}
+        names = {one.name for protocol in protocols if not protocol.is_built_in for one in protocol.own}
         return [
             click.Option([flag_of(name), name], **_quantity_fields(one, "VALUES", absent[one.role], one.valid_range))
             for name, one in merged(protocols, "quantities").items()

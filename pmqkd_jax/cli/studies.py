@@ -12,10 +12,10 @@ from pmqkd_jax.cli.delivery import OUTPUT_HELP, say_written, write_result
 from pmqkd_jax.cli.figures import figure_options
 from pmqkd_jax.cli.options import VALUES_HELP, StudyCommand, flag_of, list_option, own_names, stacked, study_options
 from pmqkd_jax.cli.overwriting import check_configured_output
+from pmqkd_jax.inputs.config import INPUT_FILES
 from pmqkd_jax.model.common import WINDOW
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.plots.options import OPTION_NAMES
-from pmqkd_jax.studies.config import INPUT_FILES
 
 # The other arguments describe the link.
 _OPTIONS = ("target", "points", "profile", "bridge_gaps", "within", "best", "sensitivity", "in_db", "device", "config")

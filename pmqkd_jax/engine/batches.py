@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
 from pmqkd_jax.engine.code_digest import Code, current_code
 from pmqkd_jax.engine.compilation import column_sharding, compiled
 from pmqkd_jax.engine.devices import Hardware
-from pmqkd_jax.engine.kernels import SEARCHING, Kernel, Operation
+from pmqkd_jax.engine.kernels import SEARCHING, Kernel, Operation, Slopes
 from pmqkd_jax.engine.process import own_jax
+from pmqkd_jax.model.formula import Formula
 from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.model.protocol import Formula
 from pmqkd_jax.protocols.solver import Solver
 
 if TYPE_CHECKING:
@@ -28,15 +28,9 @@ if TYPE_CHECKING:
 
 # A rate takes little longer than filling its padded block, so its batches are small.
 _COST_OF_A_RATE = 4
+_COST_OF_A_PASS = 4
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """glibc gives freed memory back to the system until it has seen a large block freed, and the pages of every batch
-    would be faulted in anew. So it is shown one, of nearly the 32 MB that it heeds. The block is never touched."""
-    np.empty(30_000_000, np.uint8)
 
 
 def _deal(rows: Sequence[Floats], part: slice, hardware: Hardware, padding: float | None) -> Floats:
@@ -65,9 +59,13 @@ def _parts(count: int, hardware: Hardware) -> list[slice]:
     return [slice(count * index // number, count * (index + 1) // number) for index in range(number)]
 
 
-def kernel_for(hardware: Hardware, operation: Operation, solver: Solver) -> Kernel:
-    cost = solver.cost if operation in SEARCHING else _COST_OF_A_RATE
-    return Kernel(operation, solver, hardware.at_cost(cost).batch, hardware.lanes)
+def kernel_for(
+    hardware: Hardware, operation: Operation, solver: Solver, wanted: tuple[str, ...] = (), slopes: Slopes | None = None
+) -> Kernel:
+    cost = _COST_OF_A_RATE
+    if operation in SEARCHING:
+        cost = max(solver.formula.cost(solver.confined), _COST_OF_A_PASS if solver.nodes[0] else 1)
+    return Kernel(operation, solver, hardware.at_cost(cost).batch, hardware.lanes, wanted, slopes)
 
 
 class Engine:
@@ -75,9 +73,8 @@ class Engine:
 
     def __init__(self, hardware: Hardware) -> None:
         self.hardware, self._code = hardware, current_code()
-        _keep_freed_memory()
         self._inspections: dict[Formula, Inspection] = {}
-        self._executables: dict[Kernel, Future[Any]] = {}
+        self._executables: dict[Kernel, Future[Compiled]] = {}
 
     def inspect(self, solver: Solver) -> Inspection:
         from pmqkd_jax.engine.inspection import inspect_formula  # which imports much that built-in rates never need
@@ -88,35 +85,42 @@ class Engine:
 
     def code_of(self, solver: Solver) -> Code:
         """A formula that is the package's own, untouched, needs no trace to tell what it computes."""
-        if self._code.is_ours and isinstance(solver.formula.rate, str) and solver.formula.rate.startswith("pmqkd_jax."):
+        if self._code.is_ours and all(str(one).startswith("pmqkd_jax.") for one in solver.formula.functions):
             return self._code
         return self._code._replace(digest=f"{self._code.digest} {self.inspect(solver).digest}")
 
-    def kernel(self, operation: Operation, solver: Solver) -> Kernel:
-        return kernel_for(self.hardware, operation, solver)
+    def count_names(self, solver: Solver) -> tuple[str, ...]:
+        """A user's formula declares only the counts that are parts of others."""
+        if solver.formula.models is None:
+            return self.inspect(solver).counts
+        return tuple(count.name for count in solver.formula.counts)
 
-    def prepare(self, operation: Operation, solver: Solver) -> Future[Any]:
+    def kernel(
+        self, operation: Operation, solver: Solver, wanted: tuple[str, ...] = (), slopes: Slopes | None = None
+    ) -> Kernel:
+        return kernel_for(self.hardware, operation, solver, wanted, slopes)
+
+    def prepare(self, kernel: Kernel) -> Future[Compiled]:
         """Start compiling a kernel, so that several that will be needed compile side by side."""
-        if (kernel := self.kernel(operation, solver)) not in self._executables:
-            if operation == "search" and solver.start_rows:
-                self.prepare("start", solver)
-            code = self.code_of(solver)
+        if kernel not in self._executables:
+            solver, code = kernel.solver, self.code_of(kernel.solver)
+            if kernel.operation == "search" and solver.start_rows:
+                self.prepare(replace(kernel, operation="start"))
             if solver.by_differences and self.inspect(solver).calls_back:  # no other call may use this kernel
                 code = Code(uuid.uuid4().hex, is_ours=False)
             self._executables[kernel] = compiled(kernel, code, self.hardware.devices)
         return self._executables[kernel]
 
-    def run(
-        self, operation: Operation, solver: Solver, count: int, *inputs: Sequence[Floats], share: float = 1.0
-    ) -> Floats:
+    def run(self, kernel: Kernel, count: int, *inputs: Sequence[Floats], share: float = 1.0) -> Floats:
         """One kernel over `count` links. Each of `inputs` is a block's rows, and a row may be one shared value.
 
         The first input is the links. The row of live links, and any starts, are added here. The work is
         cut up for this `share` of the threads.
         """
-        executable, kernel = self.prepare(operation, solver).result(), self.kernel(operation, solver)
+        executable, solver = self.prepare(kernel).result(), kernel.solver
         hardware = replace(self.hardware, batch=kernel.batch, threads=math.ceil(share * self.hardware.threads))
-        starts = [self.prepare("start", solver).result()] if operation == "search" and solver.start_rows else []
+        has_starts = kernel.operation == "search" and solver.start_rows
+        starts = [self.prepare(replace(kernel, operation="start")).result()] if has_starts else []
         sharding = column_sharding(hardware.devices)
         found = np.empty((len(kernel.outputs), count))
 

@@ -23,8 +23,8 @@ from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Quantity
 
 _PACKAGE = "pmqkd_jax"
-_FOLDERS = ("physics", "search", "protocols")
-_MODULES = ("engine.kernels", "model.protocol", "model.quantities")
+_FOLDERS = ("physics", "objectives", "search", "protocols")
+_MODULES = ("engine.kernels", "model.arms", "model.relations", "model.formula", "model.protocol", "model.quantities")
 # Their versions are part of a trace's name, or play no part in it.
 _LIBRARIES = {"jax", "jaxlib", "numpy", "optax", *sys.stdlib_module_names} - {"unittest"}
 _KNOWN = {_PACKAGE, *_LIBRARIES}

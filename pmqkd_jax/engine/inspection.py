@@ -26,6 +26,7 @@ class Inspection(NamedTuple):
     digest: str  # changes with the formula, and with any value that it closes over or reads from a module
     unread: frozenset[str]  # link parameters and settings that the key does not depend on
     calls_back: bool  # to Python code, which the digest cannot see
+    counts: tuple[str, ...]  # the names of those that it expects
 
 
 def _words(value: Any, names: dict[Any, int]) -> Iterator[str]:
@@ -69,15 +70,18 @@ def inspect_formula(solver: Solver) -> Inspection:
     has_derivative, solver = not solver.by_differences, replace(solver, by_differences=False)
     names = (*solver.link_names, *solver.setting_names)
 
-    def rate(*values: Any) -> Any:
+    def arguments(*values: Any) -> list[Fields]:
         given = dict(zip(names, values, strict=True))
-        return solver.rate(*(Fields({n: given[n] for n in part}) for part in (solver.link_names, solver.setting_names)))
+        return [Fields({name: given[name] for name in part}) for part in (solver.link_names, solver.setting_names)]
+
+    def rate(*values: Any) -> Any:
+        return solver.rate(*arguments(*values))
 
     def with_slope(*values: Any) -> Any:
         return jax.jvp(rate, values, tuple(map(jnp.ones_like, values)))
 
     ones = [jax.ShapeDtypeStruct((), jnp.float64)] * len(names)
-    subject = f"the rate of {solver.formula.name}"
+    subject = f"the {'rate' if solver.formula.rate else 'key'} of {solver.formula.name}"
     with own_jax(), traces_of(object()):
         try:
             plain = jax.make_jaxpr(rate)(*ones)
@@ -87,6 +91,7 @@ def inspect_formula(solver: Solver) -> Inspection:
             advice = f". {_ADVICE}" if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) else ""
             raise InputError(f"{subject} cannot be traced by JAX: {described(error).rstrip('.')}{advice}") from error
         whole = jax.make_jaxpr(with_slope)(*ones) if has_derivative else plain
+        counts = jax.eval_shape(solver.counts, *arguments(*ones)) if solver.formula.expected else {}
     digest = hashlib.sha256("\0".join(_words(whole, {})).encode()).hexdigest()
     unread = (name for name, is_read in zip(names, _is_read(plain.jaxpr, 2), strict=True) if not is_read)
-    return Inspection(digest, frozenset(unread), calls_back(plain.jaxpr))
+    return Inspection(digest, frozenset(unread), calls_back(plain.jaxpr), tuple(counts))

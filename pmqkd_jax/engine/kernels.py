@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.model.common import KEY_MARGIN
 from pmqkd_jax.physics.channel import plob, plob_fibre
-from pmqkd_jax.physics.mixture import NODE_PREFIX
+from pmqkd_jax.physics.link import LinkBuilder
+from pmqkd_jax.physics.mixture import Node
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.solver import Batch, Solver
 from pmqkd_jax.search.columns import for_first, width
 
-Operation = Literal["start", "search", "evaluate", "sensitivity"]
-_WITHOUT_SLOPE = ("phase_slices", NODE_PREFIX)
+Operation = Literal["start", "search", "evaluate", "counts", "sensitivity"]
 SEARCHING = ("start", "search")
 _LINKS_A_LANE = 4  # outside the search, so many are worked out at once: few enough for the processor's cache
+
+
+class Slopes(NamedTuple):
+    """What a sensitivity kernel needs. It takes links as they were given, and differentiates through their builder."""
+
+    builder: LinkBuilder
+    given: tuple[str, ...]  # the rows of its links
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,12 @@ class Kernel:
     solver: Solver
     batch: int  # columns on each device
     lanes: int
+    wanted: tuple[str, ...] = ()  # the counts to give, or the link parameters to differentiate in
+    slopes: Slopes | None = None
+
+    @property
+    def _link_names(self) -> tuple[str, ...]:
+        return self.slopes.given if self.slopes else self.solver.link_names
 
     @property
     def input_rows(self) -> tuple[int, ...]:
@@ -39,16 +53,15 @@ class Kernel:
         solver = self.solver
         blocks = 2 * solver.confined if self.operation in SEARCHING else 1
         starts = [solver.start_rows] if solver.start_rows and self.operation == "search" else []
-        return 1, len(solver.link_names), *[len(solver.setting_names)] * blocks, *starts
+        links = len(self._link_names) + solver.nodes[0] * solver.nodes[1]
+        return 1, links, *[len(solver.setting_names)] * blocks, *starts
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        solver = self.solver
         return {
-            "search": (*solver.found_names, "key_rate", "converged"),
-            "evaluate": ("key_rate", KEY_MARGIN, "scale", "plob", "plob_fibre", *solver.formula.results),
-            "sensitivity": tuple(name for name in solver.link_names if not name.startswith(_WITHOUT_SLOPE)),
-        }[self.operation]
+            "search": (*self.solver.found_names, "key_rate", "converged"),
+            "evaluate": ("key_rate", KEY_MARGIN, "scale", "plob", "plob_fibre", *self.solver.formula.results),
+        }.get(self.operation, self.wanted)
 
     def __call__(self, live: Array, *blocks: Array) -> Array:
         count = live.sum().astype(jnp.int32)
@@ -57,7 +70,10 @@ class Kernel:
         return for_first(lambda some: self._once_a_link(*some), blocks, count, _LINKS_A_LANE * self.lanes)
 
     def _link(self, block: Array) -> Fields:
-        return Fields(zip(self.solver.link_names, block, strict=True))
+        rows, (count, parts) = iter(block), self.solver.nodes
+        link = Fields(zip(self._link_names, rows, strict=False))
+        nodes = tuple(Node(*(next(rows) for _ in range(parts))) for _ in range(count))
+        return Fields(link, nodes=nodes) if nodes else link
 
     def _settings(self, block: Array) -> Fields:
         return Fields(zip(self.solver.setting_names, block, strict=True))
@@ -76,25 +92,36 @@ class Kernel:
         link, settings = self._link(links), tuple(map(self._settings, blocks))
         if self.operation == "start":
             return self.solver.start(link, settings)
-        compute = self._evaluate if self.operation == "evaluate" else self._sensitivity
-        return self._stacked(compute(link, settings[0]), width(links))
+        compute = {"evaluate": self._evaluate, "counts": self.solver.counts, "sensitivity": self._sensitivity}
+        return self._stacked(compute[self.operation](link, settings[0]), width(links))
 
     def _evaluate(self, link: Fields, settings: Fields) -> dict[str, Array]:
         """Every reported rate comes from here, whether or not a search came first. It is NaN where it is undefined."""
         rate = self.solver.rate(link, settings)
-        key_rate = self.solver.key_rate(rate)
-        return {
-            "key_rate": key_rate,
-            "scale": rate.scale,
-            KEY_MARGIN: rate.margin,
-            "plob": plob(link),
-            "plob_fibre": plob_fibre(link),
-        } | rate.results
+        found = {"key_rate": self.solver.key_rate(rate), "scale": rate.scale, KEY_MARGIN: rate.margin}
+        return found | {"plob": plob(link), "plob_fibre": plob_fibre(link)} | rate.results
 
-    def _sensitivity(self, link: Fields, settings: Fields) -> dict[str, Array]:
-        """d ln R / d ln x at fixed settings, which at an optimum is the optimised rate's: the envelope theorem."""
-        slopes = self.solver.slopes(link, settings, self.outputs)
-        return {
-            name: jnp.where((link[name] == 0) | jnp.isinf(link[name]), 0.0, link[name] * slope)
-            for name, slope in zip(self.outputs, slopes, strict=True)
-        }
+    def _sensitivity(self, given: Fields, settings: Fields) -> dict[str, Array]:
+        """d ln R / d ln x at fixed settings, which at an optimum is the optimised rate's: the envelope theorem.
+
+        Forwards and one x at a time, so that an infinity or a NaN in a branch that is not taken spoils none.
+        """
+        assert self.slopes is not None
+        build, ones = self.slopes.builder, jnp.ones(width(given))
+        nodes = {"nodes": given.nodes} if "nodes" in given else {}
+        numbers = {name: given[name] for name in self.slopes.given}
+        built = build(numbers)
+
+        def slope(name: str) -> Array:
+            def log_rate(factor: Array) -> Array:
+                # x may be derived, as the rounds of a duration are. It is then varied as it comes out.
+                link = build(numbers | {name: numbers[name] * factor} if name in numbers else numbers)
+                link |= {name: built[name] * factor} if name in built else {}
+                rows = {key: jnp.broadcast_to(link.get(key, jnp.nan), ones.shape) for key in self.solver.link_names}
+                rate = self.solver.rate(Fields(rows, **nodes), settings)
+                return jnp.log(rate.margin) + jnp.log(rate.scale)
+
+            is_felt = jnp.isfinite(built[name]) & (built[name] != 0)
+            return jnp.where(is_felt, jax.jvp(log_rate, (ones,), (ones,))[1], 0.0)
+
+        return {name: slope(name) for name in self.wanted}

@@ -7,7 +7,6 @@ import functools
 import hashlib
 import importlib.metadata
 import os
-from dataclasses import replace
 from pathlib import Path
 
 from pmqkd_jax.atomic import replacing
@@ -27,8 +26,7 @@ def trace_name(kernel: Kernel, code: str, platform: str) -> str:
 
     `code` is a digest of the package's code, and of the formula if that is a user's.
     """
-    solver = replace(kernel.solver, formula=replace(kernel.solver.formula, rate=""))  # a function prints its address
-    identity = f"{replace(kernel, solver=solver)!r} {code} {platform} {library_versions()}"
+    identity = f"{kernel!r} {code} {platform} {library_versions()}"
     return f"pmqkd_{kernel.operation}_{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
 
 

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmqkd_jax.lab import family, inputs, shares
+from pmqkd_jax.inputs.config import configurable
+from pmqkd_jax.lab import inputs, shares
 from pmqkd_jax.lab.counts import INTENSITIES, Counts, groups_text
 from pmqkd_jax.lab.counts_file import read_counts
 from pmqkd_jax.lab.design import Design, check_design
@@ -18,11 +19,12 @@ from pmqkd_jax.lab.error_rates import correction_spread, impossible_errors
 from pmqkd_jax.lab.extinction import missing_vacuum_light
 from pmqkd_jax.lab.result import Analysis, GroupResult
 from pmqkd_jax.model.messages import InputError, recorded_warnings, shown, warn
-from pmqkd_jax.protocols.pm import MOST_DISCRETENESS, PROBABILITIES
-from pmqkd_jax.studies.config import configurable
+from pmqkd_jax.protocols.pm import MOST_DISCRETENESS, PROBABILITIES, candidates
 
 if TYPE_CHECKING:
-    from pmqkd_jax.lab.key_length import Estimates
+    from jax import Array
+
+    from pmqkd_jax.protocols.pm.measured import Estimates
 
 __all__ = ["Analysis", "analyze"]
 
@@ -168,7 +170,7 @@ def _analysis(run: Counts, design: Design, given_rounds: float | None) -> Analys
         key_bits_at_1_percent=key_if(design.intensity_error is None, intensity_error=_TYPICAL_ERROR),
         key_bits_range=key_range,
         key_bits_at_min_extinction=key_if(
-            design.leaks[0] > 0, extinction_db=None, min_extinction_db=design.extinction_db
+            design.vacuum_ratios[0] > 0, extinction_db=None, min_extinction_db=design.extinction_db
         ),
         uses_recorded_shares=uses_recorded_shares,
         **declared,
@@ -218,7 +220,7 @@ def _candidates(run: Counts, declared: tuple[int, ...] | None) -> tuple[NDArray[
     usable = [number for number, group in run.groups.items() if group.errors is not None]
     if declared is None:
         # Arcs with a group that is not listed still count: the rows may have been picked after the run.
-        arcs = family.arcs(len(numbers))
+        arcs = candidates.arcs(len(numbers))
         return arcs[~arcs[:, ~np.isin(numbers, usable)].any(axis=1)], len(arcs)
     for number in declared:
         if number not in usable:
@@ -275,7 +277,7 @@ def _why_no_key(run: Counts, design: Design, kept: list[int], best: Estimates, c
     )
 
 
-def _per_group(run: Counts, kept: list[int], bits: NDArray[np.float64]) -> list[GroupResult]:
+def _per_group(run: Counts, kept: list[int], bits: NDArray[np.float64] | Array) -> list[GroupResult]:
     return [
         GroupResult(
             group=number,

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pmqkd_jax.inputs.settings import PRINTED_TOLERANCE
 from pmqkd_jax.lab import inputs
 from pmqkd_jax.model.checks import warn_of_slip
 from pmqkd_jax.model.messages import InputError, shown, warn
 from pmqkd_jax.protocols.pm import PROBABILITIES, SOURCES
-from pmqkd_jax.studies.settings import PRINTED_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Design:
         return self.nu_a + self.nu_b
 
     @property
-    def leaks(self) -> tuple[float, float]:
+    def vacuum_ratios(self) -> tuple[float, float]:
         """The least and the most that the vacuum's intensity can be, over the signal's."""
         exact, most = (10 ** (-(db or math.inf) / 10) for db in (self.extinction_db, self.min_extinction_db))
         return exact, max(exact, most)

@@ -25,7 +25,7 @@ _ADVICE = "Give a sample's size in a column disclosed, and leave errors empty wh
 def impossible_errors(counts: Counts, design: Design) -> str | None:
     """Why the counts earn no key, if their error rates are too low to be true."""
     errors = {number: group.errors for number, group in counts.groups.items() if group.errors is not None}
-    declared, has_dark_vacuum = design.groups, not any(design.leaks)
+    declared, has_dark_vacuum = design.groups, not any(design.vacuum_ratios)
     reason = _too_low(counts, errors, has_dark_vacuum)
     # A 0 that only holds a place does no harm in a group that was never going to be kept.
     placeholders = [group for group, count in errors.items() if not count and declared and group not in declared]
@@ -34,7 +34,7 @@ def impossible_errors(counts: Counts, design: Design) -> str | None:
             counts, {group: count for group, count in errors.items() if group not in placeholders}, has_dark_vacuum
         )
         warn(f"{counts.source}: errors = 0 cannot be true for {groups_text(placeholders)}, and is taken as unknown")
-    return reason or _leak_too_low(counts, design)
+    return reason or _below_shannon_limit(counts, design)
 
 
 def _too_low(counts: Counts, errors: dict[int, int], has_dark_vacuum: bool) -> str | None:
@@ -57,7 +57,7 @@ def _too_low(counts: Counts, errors: dict[int, int], has_dark_vacuum: bool) -> s
     return None
 
 
-def _leak_too_low(counts: Counts, design: Design) -> str | None:
+def _below_shannon_limit(counts: Counts, design: Design) -> str | None:
     """Correcting errors discloses at least their entropy, taken here at the lowest rate that chance allows."""
     if design.leaked_bits is None:
         return None

@@ -18,7 +18,7 @@ def missing_vacuum_light(counts: Counts, design: Design) -> str | None:
     """
     (signal_sent, _, vacuum_sent), (signal_clicks, _, vacuum_clicks) = counts.sent, counts.clicks
     error = design.intensity_error or 0.0
-    odds = design.leaks[0] * (1 - error) / (1 + error) * vacuum_sent / max(signal_sent, 1)
+    odds = design.vacuum_ratios[0] * (1 - error) / (1 + error) * vacuum_sent / max(signal_sent, 1)
     if not too_few(vacuum_clicks, signal_clicks + vacuum_clicks, odds / (1 + odds)):
         return None
     return (

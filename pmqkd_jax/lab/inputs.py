@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pmqkd_jax.inputs.link_checks import check_stated
+from pmqkd_jax.inputs.merge import named_by_unit
+from pmqkd_jax.inputs.overriding import is_single
+from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.model.checks import as_numbers, check_choice, check_range
 from pmqkd_jax.model.grid import Grid, Variable
 from pmqkd_jax.model.messages import InputError, shown, warn
@@ -17,9 +21,6 @@ from pmqkd_jax.model.values import parse_values
 from pmqkd_jax.model.variants import Variants
 from pmqkd_jax.protocols.pm import PM, SOURCES
 from pmqkd_jax.protocols.register import CHOICES
-from pmqkd_jax.studies.link_checks import check_stated
-from pmqkd_jax.studies.links import named_by_unit
-from pmqkd_jax.studies.overriding import is_single
 
 MEASURED_BOUNDS = ("chernoff", "joint", "discrete")
 TILTED_BOUNDS = ("joint", "discrete")
@@ -69,7 +70,7 @@ def with_relations(given: Mapping[str, Any]) -> dict[str, Any]:
     involved = [name for relation in relations for name in (relation.target, *relation.reads) if name in given]
     involved += [name for name in SOURCES if name in given and optional_number(name, given[name]) is not None]
     grid = Grid({}, {name: Variable((), np.array(one_number(name, given[name]))) for name in involved})
-    check_stated(grid, Variants.of([PM], {}), None, None)
+    check_stated(grid, Scope(Variants.of([PM], {}), {}), None)
     found = {name: float(value) for name, value in derived(grid.points(0, 1), relations).items() if name not in given}
     found |= {"rounds": round(found["rounds"])} if "rounds" in found else {}
     used_up = {name for relation in relations for name in relation.reads} - {"clock_hz"}

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from pmqkd_jax.inputs.call import Call
+from pmqkd_jax.inputs.span import make_request
 from pmqkd_jax.lab import inputs
 from pmqkd_jax.model.common import ARM_LOSSES, LOSSES
 from pmqkd_jax.model.grid import Points
 from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.model.protocol import Choices
+from pmqkd_jax.model.study import STUDIES
 from pmqkd_jax.protocols import pm
 from pmqkd_jax.studies.api import optimize
-from pmqkd_jax.studies.links import link_of
-from pmqkd_jax.studies.request import make_request
 
 MOST_ROUNDS = 10**16
 LINK, SETTINGS, PROBABILITIES = pm.PM.parameters, pm.PM.settings, pm.PROBABILITIES.names
@@ -44,7 +45,7 @@ def check_run(
     bound = inputs.check_bound(bound, given.get("tilt"))
     rounds = _whole_rounds(parameters.get("rounds"), link["rounds"])
     # The optimiser's own checks, which must also hold where it has nothing left to find.
-    make_request("optimize", link | given | {"bound": bound, "phase_reference": phase_reference})
+    make_request(Call(STUDIES["optimize"], link | given | {"bound": bound, "phase_reference": phase_reference}))
     return link | {"rounds": rounds, "phase_slices": int(link["phase_slices"])}, given, bound
 
 
@@ -57,15 +58,16 @@ def _whole_rounds(given: Any, rounds: float) -> int:
     return int(exact)
 
 
-def completed(link: dict[str, float]) -> Points:
-    """The link as a rate takes it, with a locked phase."""
-    points = {name: np.array(float(value)) for name, value in ({"clock_hz": math.nan} | link).items()}
-    return link_of(points, Choices.of(pm.PM, {}))
+def built(link: dict[str, float]) -> Points:
+    """The link as the builder gives it, with a locked phase."""
+    from pmqkd_jax.physics.link import LinkBuilder
+
+    return LinkBuilder.of(Choices.of(pm.PM, {}))({name: np.array(float(value)) for name, value in link.items()})
 
 
 def _implied(link: dict[str, float], given: dict[str, float]) -> dict[str, float]:
     """The settings that need no search: a third probability, and Alice's share on equal arms."""
-    arms = completed(link)
+    arms = built(link)
     implied = {"alice_share": 0.5} if arms[ARM_LOSSES[0]] == arms[ARM_LOSSES[1]] else {}
     lacking = [name for name in PROBABILITIES if name not in given]
     if len(lacking) == 1:

@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmqkd_jax.engine.devices import on_cpu
-from pmqkd_jax.lab import family, inputs, interference, plan
+from pmqkd_jax.inputs.config import configurable
+from pmqkd_jax.lab import inputs, interference, plan
 from pmqkd_jax.lab.counts import COLUMNS, COUNT_COLUMNS
 from pmqkd_jax.lab.sampling import binomial, multinomial
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.protocols.pm import SOURCES
-from pmqkd_jax.studies.config import configurable
+from pmqkd_jax.model.protocol import Choices
+from pmqkd_jax.protocols.pm import PM, SOURCES, candidates
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pmqkd_jax.protocols.pm.link import Channel
+    from pmqkd_jax.physics.rate import Fields
 
 MOST_DRIFTS = 10_000
 _OFFSETS = 4096  # evenly spread, for a uniform one
@@ -120,23 +121,15 @@ def _check_drifts(drift_deg: Any) -> NDArray[np.float64]:
     return drifts
 
 
-def _channel(link: dict[str, float]) -> Channel:
+def _as_predicted(link: dict[str, float], settings: dict[str, float], bound: str) -> tuple[Fields, Fields]:
+    """The link and the settings as a prediction's functions take them. The phase reference plays no part here."""
+    from pmqkd_jax.objectives.steady import with_planned
     from pmqkd_jax.physics.rate import Fields
-    from pmqkd_jax.protocols.pm.link import channel_of
+    from pmqkd_jax.protocols.pm.link import prepared_link
 
-    # The phase reference plays no part in what is taken from the channel here.
-    with on_cpu():
-        return channel_of(Fields(plan.completed(link)))
-
-
-def _live_fraction(channel: Channel, settings: dict[str, float]) -> float:
-    """What dead time leaves of the clicks, as predictions have it."""
-    from pmqkd_jax.protocols.pm.counts import live_fraction, mean_intensity
-    from pmqkd_jax.protocols.pm.link import Settings, mix_arms
-
-    with on_cpu():
-        arms = mix_arms(channel, *np.array([settings["alice_share"], 1 - settings["alice_share"]]))
-        return float(live_fraction(channel, arms, mean_intensity(channel, Settings(**settings))))
+    [formula] = Choices.of(PM, {"bound": bound}).serving([True])
+    prepared = prepared_link(Fields(plan.built(link)))
+    return prepared, with_planned(formula, prepared, Fields(settings))
 
 
 def _draw_clicks(
@@ -147,10 +140,14 @@ def _draw_clicks(
     mismatches: NDArray[np.float64],
 ) -> list[tuple[Any, ...]]:
     """The rows of the counts file. Rounds are independent, so their counts are multinomial."""
-    channel, share = _channel(link), settings["alice_share"]
-    eta_a, eta_b = float(channel.eta_a), float(channel.eta_b)
-    totals = (settings["mu"], settings["nu"], settings["mu"] * float(channel.leak))  # type: ignore[arg-type]
-    live = _live_fraction(channel, settings)
+    from pmqkd_jax.protocols.pm.counts import live_fraction, mean_intensity
+    from pmqkd_jax.protocols.pm.link import arms_at
+
+    with on_cpu():
+        channel, chosen = _as_predicted(link, settings, "chernoff")
+        live = float(live_fraction(channel, arms_at(channel, chosen), mean_intensity(channel, chosen)))
+    eta_a, eta_b, share = float(channel.eta_a), float(channel.eta_b), settings["alice_share"]
+    totals = (settings["mu"], settings["nu"], settings["mu"] * float(channel.vacuum_ratio))
     signal, weak, vacuum = (
         interference.single_clicks(
             total * share * eta_a,
@@ -176,14 +173,12 @@ def _draw_clicks(
 
 def _planned(sent: list[int], link: dict[str, float], settings: dict[str, float], bound: str) -> dict[str, float]:
     """The optimal tilt, lowered if the rounds drawn have moved the admissible edge below it; and any slack."""
-    from pmqkd_jax.protocols.pm import decoy, rate
-    from pmqkd_jax.protocols.pm.link import Settings, mix_arms
+    from pmqkd_jax.protocols.pm import decoy, key
 
-    channel, share = _channel(link), settings["alice_share"]
     kept_fraction = 2 * settings["groups"] / link["phase_slices"]
     with on_cpu():
-        arms = mix_arms(channel, *np.array([share, 1 - share]))
-        pulses, slack = rate.design_of(channel, Settings(**settings), arms, bound)
-        largest = float(decoy.largest_tilt(decoy.PerSetting(*np.array(sent, float)), pulses, kept_fraction, slack))  # type: ignore[arg-type]
-    tilt = float(family.TILT_FRACTIONS[-1] * largest) if 0 < largest <= settings["tilt"] else settings["tilt"]
+        channel, chosen = _as_predicted(link, settings, bound)
+        pulses, slack = key.pulses_at(chosen, channel), chosen.get("slack")
+        largest = float(decoy.largest_tilt(decoy.PerSetting(*np.array(sent, float)), pulses, kept_fraction, slack))
+    tilt = float(candidates.TILT_FRACTIONS[-1] * largest) if 0 < largest <= settings["tilt"] else settings["tilt"]
     return {"tilt": tilt} | ({} if slack is None else {"slack": float(slack)})

@@ -9,7 +9,7 @@ import numpy as np
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES
 from pmqkd_jax.model.grid import Grid, Points
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.model.relations import first_known
+from pmqkd_jax.model.relations import as_array, first_known
 
 ARM_INPUTS = (*LENGTHS, *LOSSES, "attenuation_db_per_km")
 _SIDES = tuple(zip(ARMS, ARM_LOSSES, strict=True))
@@ -26,8 +26,8 @@ def arms_of(points: Points) -> Points:
     half = None if total is None else total / 2
     lengths = [first_known(points.get(name), half) for name in ARMS]
     if not points.keys() & {*LOSSES}:
-        first = np.asarray(attenuation * lengths[0])
-        losses = (first, first if lengths[0] is lengths[1] else np.asarray(attenuation * lengths[1]))
+        first = as_array(attenuation * lengths[0])
+        losses = (first, first if lengths[0] is lengths[1] else as_array(attenuation * lengths[1]))
         return dict(zip((*ARMS, *ARM_LOSSES), (*lengths, *losses), strict=True))
     arms = {}
     for (length_name, loss_name), length in zip(_SIDES, lengths, strict=True):
@@ -37,9 +37,10 @@ def arms_of(points: Points) -> Points:
     return arms
 
 
-def ruling_losses(grid: Grid) -> list[str]:
+def ruling_losses(grid: Grid, undecided: Collection[str]) -> list[str]:
     """The inputs that give the loss of both arms at every point, so that no length counts; or none."""
     losses = [name for name in LOSSES if name in grid.inputs and not np.isnan(grid.inputs[name].values).any()]
+    losses += [name for name in LOSSES if name in undecided]
     return losses if "loss_db" in losses or len(losses) == len(ARM_LOSSES) else []
 
 

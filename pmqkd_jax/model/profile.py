@@ -41,11 +41,6 @@ class Profile:
         """A row lasts halfway to each neighbour. The first and the last reach as far outwards as inwards."""
         return np.gradient(self.time_s) if self.lit_s is None else self.lit_s
 
-    @property
-    def stand_ins(self) -> dict[str, Floats]:
-        """A link like it, for the rules that ask whether the rounds are finite and the arms equal."""
-        return {"loss_a_db": np.array(1.0), "loss_b_db": np.array(2.0 - self.has_equal_arms), "rounds": np.array(1e9)}
-
     def check_has_window(self, name: str, low: float, high: float) -> None:
         """Refuse an interval of `kept_s` or `loss_limit_db` that no number of rows can meet."""
         rows = self.ranked(np.nan)

@@ -1,15 +1,17 @@
-"""A protocol as one declaration: its link parameters, settings, results and rate."""
+"""A protocol as one declaration: its link parameters, settings, results and formulas."""
 
 from __future__ import annotations
 
 import functools
-import pkgutil
+import graphlib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from pmqkd_jax.model.arms import ARM_INPUTS
 from pmqkd_jax.model.checks import check_choice
 from pmqkd_jax.model.common import LINK, POINT, RESULTS, SECRECY, TARGETS, WINDOW, sensitivity_to
+from pmqkd_jax.model.formula import RUN, Count, Formula
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Choice, Domain, Parameter, Quantity, Setting, by_name, check_name
 from pmqkd_jax.model.relations import LINK_RELATIONS, SECRECY_RELATION, TARGET_RELATIONS, Relation
@@ -20,39 +22,6 @@ _TAKEN = {
     "within", "best", "in_db", "sensitivity", "device", "progress", "parameter", "path", "variables", "scheduler",
     "workers", "chunk_points", "output", "plot", "config", "cache_dir", "no_cache", "help",
 }  # fmt: skip
-# About how many times longer a search takes without a solver of the formula's own: a scan, and a climb from one start.
-_SCAN_COST, _CLIMB_COST = 128, 2
-
-
-@dataclass(frozen=True)
-class Formula:
-    """One of a protocol's rates. A function or class may be given as "module:name", which spares importing JAX."""
-
-    name: str
-    rate: Callable[..., Any] | str
-    domains: tuple[Domain, ...]
-    results: tuple[str, ...] = ()
-    finite: bool | None = None  # whether it serves finite rounds or infinite ones; None for both
-    when: tuple[tuple[str, str], ...] = ()  # the choices that select it
-    ignores: tuple[str, ...] = ()  # link parameters that play no part in it
-    assumes: tuple[str, ...] = ()  # link parameters that must have their default values
-    solver: str | None = None  # a subclass of `protocols.solver.Solver`, whose hooks make the search fast
-    # If it can sum its counts over a profile, what they depend on: the "whole" loss, or that of both "arms".
-    over_pass: str = ""
-    # Near each of its peaks, the part of its interval that each setting takes. They spare free settings the scan.
-    starts: tuple[tuple[float, ...], ...] = ()
-
-    @property
-    def settings(self) -> dict[str, Setting]:
-        return by_name(*(member for domain in self.domains for member in domain.members))
-
-    def cost(self, restricted: bool) -> int:
-        """About how long a search takes, in fast ones, if some setting is `restricted` or if none is."""
-        return 1 if self.solver else _CLIMB_COST * len(self.starts) if self.starts and not restricted else _SCAN_COST
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        return pkgutil.resolve_name(self.rate) if isinstance(self.rate, str) else self.rate
 
 
 class Concern(NamedTuple):
@@ -72,14 +41,39 @@ def _listed(what: str, entries: Any, kind: Any, expected: str) -> tuple[Any, ...
     return listed
 
 
+def _with_functions(formula: Formula, rate: object, counts: object, key: object, parts: object) -> Formula:
+    """A user's formula, from the arguments of `Protocol`."""
+    subject = f"the protocol {formula.name}"
+    if counts is None and key is None and parts is None:
+        if not callable(rate):
+            raise InputError(f"{subject} needs a function rate(link, settings), or counts and key; got {rate!r:.80}")
+        return replace(formula, rate=rate)
+    if rate is not None or not (callable(counts) and callable(key)):
+        raise InputError(f"{subject} needs both counts(link, settings) and key(counts, settings, run), and no rate")
+    parts = {} if parts is None else parts
+    if not (isinstance(parts, Mapping) and all(isinstance(name, str) for pair in parts.items() for name in pair)):
+        raise InputError(f"{subject}: parts must map the names of counts to those of others, got {parts!r:.80}")
+    try:
+        graphlib.TopologicalSorter({part: [whole] for part, whole in parts.items()}).prepare()
+    except graphlib.CycleError as error:
+        raise InputError(f"{subject}: parts makes {error.args[1][0]} a part of itself") from None
+    declared = tuple(Count(part, part_of=whole) for part, whole in parts.items())
+    return replace(formula, counts=declared, expected=counts, key=key, finite=True)
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class Protocol:
-    """A key rate and the names that it reads. Pass it as `protocol=` to any study.
+    """A key formula and the names that it reads. Pass it as `protocol=` to any study.
 
     Args:
         name: What results call it.
         rate: `rate(link, settings)` for one link, in pure JAX. It returns `(private, leaked)` in bits per round, whose
             difference is the key, or one signed number. A dict of `results` may follow the pair.
+        counts, key: In place of `rate`, for finite rounds; the protocol then serves passes too.
+            `counts(link, settings)` returns a dict of the counts expected in one round. `key(counts, settings, run)`
+            returns what `rate` would, but in bits, from a whole run's counts. `run` has `rounds`, `epsilon`,
+            `ec_efficiency`, `phase_slices` and the protocol's own parameters.
+        parts: The counts that are parts of others, as `{"errors": "clicks"}`. The rest exclude each other.
         parameters: Link parameters of its own, besides those that every link has. Unless one of them is called
             `secrecy`, a call's `secrecy` is taken as `epsilon`.
         settings: What is optimised: each a `Setting`, `Ordered` or `Probabilities`.
@@ -88,12 +82,20 @@ class Protocol:
         unequal_arms: Whether the rate holds on unequal arms. If not, they are refused.
         formulas, choices, concerns, idle, optional, relations, unranked: For the built-in protocols, and no part of
             the public API. docs/architecture.md explains them.
+
+    Example:
+        >>> def rate(link, settings):
+        ...     return link.eta * settings.mu * (1 - settings.mu), link.dark_count
+        >>> mine = pm.Protocol("mine", rate, settings=[pm.Setting("mu", high=1)])
+        >>> list(mine.settings)
+        ['mu']
     """
 
     name: str
     label: str
     description: str
     unequal_arms: bool
+    is_built_in: bool
     formulas: tuple[Formula, ...]
     own: tuple[Quantity, ...]  # parameters, settings and results, in the order of their columns
     options: tuple[Choice, ...]
@@ -105,8 +107,11 @@ class Protocol:
     def __init__(
         self,
         name: str,
-        rate: Callable[..., Any] | None = None,
+        rate: Callable[..., object] | None = None,
         *,
+        counts: Callable[..., object] | None = None,
+        key: Callable[..., object] | None = None,
+        parts: Mapping[str, str] | None = None,
         parameters: Iterable[Parameter] = (),
         settings: Iterable[Domain] = (),
         results: Iterable[Quantity] = (),
@@ -125,10 +130,12 @@ class Protocol:
         parameters = _listed("parameters", parameters, Parameter, "Parameter")
         results = _listed("results", results, Quantity, "Quantity")
         domains = _listed("settings", settings, Domain, "Setting, Ordered or Probabilities")
-        if not (formulas := tuple(formulas)):
-            if not callable(rate):
-                raise InputError(f"the protocol {name} needs a function rate(link, settings), got {rate!r:.80}")
-            formulas = (Formula(name, rate, domains, tuple(result.name for result in results)),)
+        formulas = tuple(formulas)
+        is_built_in = bool(formulas)
+        if not is_built_in:
+            formula = Formula(name, domains, results=tuple(result.name for result in results), models=None)
+            run = (*RUN, "phase_slices", *(one.name for one in parameters))
+            formulas = (_with_functions(replace(formula, run=run), rate, counts, key, parts),)
             declared = (*parameters, *formulas[0].settings.values(), *results)
             if all(one.name != SECRECY.name for one in declared):
                 parameters, optional = (*parameters, SECRECY), (*optional, SECRECY.name)
@@ -144,7 +151,7 @@ class Protocol:
                 raise InputError(f"the protocol {name}: the name {each} {fault}")
         fields = {"name": name, "label": label or name, "description": description, "unequal_arms": unequal_arms}
         vars(self).update(fields, formulas=formulas, own=own, options=tuple(choices), concerns=tuple(concerns))
-        vars(self).update(optional=("dead_time_ns", *optional), unranked=tuple(unranked))
+        vars(self).update(is_built_in=is_built_in, optional=("dead_time_ns", *optional), unranked=tuple(unranked))
         vars(self).update(relations=(*LINK_RELATIONS, *relations, *TARGET_RELATIONS))
 
     def __repr__(self) -> str:
@@ -172,10 +179,19 @@ class Protocol:
         return by_name(*self.options)
 
     @functools.cached_property
-    def stand_ins(self) -> frozenset[str]:
-        """The link parameters that no rate takes, as they are turned into others."""
+    def converted(self) -> frozenset[str]:
+        """The link parameters that no formula takes, as the link's builder turns them into others."""
         sources = (one.source for one in self.relations if not one.is_default)
         return frozenset({"distance_km", "loss_db", "min_elevation_deg", *sources})
+
+    def unmodelled(self, formula: Formula) -> list[Parameter]:
+        """The link parameters that must keep their defaults, as `formula` neither models nor ignores them."""
+        if formula.models is None:
+            return []
+        built_from = {*ARM_INPUTS, *self.converted, *(one.times for one in self.relations)}
+        return [
+            one for name, one in self.parameters.items() if name not in {*formula.models, *formula.ignores, *built_from}
+        ]
 
     @functools.cached_property
     def continuous(self) -> tuple[str, ...]:

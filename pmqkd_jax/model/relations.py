@@ -41,12 +41,18 @@ TARGET_RELATIONS = (
 )
 
 
+def as_array(values: Any) -> Any:
+    """NumPy's arithmetic turns an array without dimensions into a scalar. This turns it back. JAX's are left alone."""
+    return np.asarray(values) if isinstance(values, np.generic | float | int) else values
+
+
 def first_known(*options: Any) -> Any:
     """At each point, the first of `options` that is neither None nor NaN."""
-    found, *others = [option for option in options if option is not None] or [np.array(np.nan)]
+    found, *others = [as_array(option) for option in options if option is not None] or [np.array(np.nan)]
     for other in others:
-        found = np.where(np.isnan(found), other, found)
-    return np.asarray(found)
+        xp = (other if isinstance(found, np.ndarray) else found).__array_namespace__()  # JAX's, if either is
+        found = xp.where(xp.isnan(found), other, found)
+    return found
 
 
 def derived(values: Mapping[str, Any], relations: Iterable[Relation]) -> dict[str, Any]:

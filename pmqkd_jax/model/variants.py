@@ -77,6 +77,10 @@ class Variants:
         return tuple({member.protocol.name: member.protocol for member in self.members}.values())
 
     @property
+    def are_built_in(self) -> bool:
+        return all(protocol.is_built_in for protocol in self.protocols)
+
+    @property
     def name(self) -> str:
         return " or ".join(protocol.name for protocol in self.protocols)
 

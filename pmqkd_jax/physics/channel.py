@@ -89,7 +89,7 @@ def _arrival_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return arrival, (1 - arrival) * tangents[0]
 
 
-def click_probability(dark_count: Array, arrival: Array) -> Array:
+def click_probability(dark_count: Array, arrival: Array | float) -> Array:
     """1 − (1 − 2p_d)(1 − `arrival`) for two detectors, where `arrival` is the probability that a photon is detected.
 
     This is the gain Q(μ) for `arrival` = 1 − e^(−ημ), and the yield Y₁ for η (the paper's last appendix).

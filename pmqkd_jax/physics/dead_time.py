@@ -1,4 +1,4 @@
-"""What the detectors' dead time takes from the counts."""
+"""Non-paralysable dead-time correction."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Binary entropy, and the balance between the privacy that a click holds and what error correction leaks."""
+"""Binary entropy, and the balance between the privacy that a click holds and what error correction discloses."""
 
 from __future__ import annotations
 
@@ -32,8 +32,8 @@ def _entropy_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return value, slope * tangents[0]
 
 
-def key_per_click(phase_error: Array, leak: Array) -> tuple[Array, Array]:
-    """1 − h(E_ph) − leak in bits, as the two factors (√C − √leak, √C + √leak), with C = 1 − h(E_ph).
+def key_per_click(phase_error: Array, correction: Array) -> tuple[Array, Array]:
+    """C − L in bits, as the two factors (√C − √L, √C + √L), for C = 1 − h(E_ph) and the `correction` L.
 
     The first factor is the margin: it has the sign of the key. C is flat at E_ph = ½ and beyond, but √C meets zero
     with slope −√(2/ln 2), and the margin goes on falling, ever more gently, from there. So a search that starts where
@@ -47,6 +47,6 @@ def key_per_click(phase_error: Array, leak: Array) -> tuple[Array, Array]:
     series = jnp.where(near > 0, close * (1 + close * close / 3), 2 * (1 - jnp.sqrt(jnp.sqrt(1 - 2 * beyond))))
     privacy = 1 - binary_entropy(jnp.where(past, 0.25, phase_error))
     root = jnp.where(past, math.sqrt(2 / LN2) * series, jnp.sqrt(privacy))
-    # Past ½ the second term rounds off the cusp that the root has where the leak can reach zero.
-    root_leak = jnp.sqrt(leak + 0.1 * jnp.minimum(root, 0.0) ** 2 + 1e-200)
-    return root - root_leak, jnp.abs(root) + root_leak
+    # Past ½ the second term rounds off the cusp that the root has where L can reach zero.
+    root_cost = jnp.sqrt(correction + 0.1 * jnp.minimum(root, 0.0) ** 2 + 1e-200)
+    return root - root_cost, jnp.abs(root) + root_cost

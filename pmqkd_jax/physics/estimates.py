@@ -6,29 +6,32 @@ its favour. So every limit here gives away `ROUNDING` of its count, which is mor
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.physics.entropy import binary_entropy
 from pmqkd_jax.physics.numerics import LN2, polynomial
-from pmqkd_jax.physics.rate import Rate, balance
+from pmqkd_jax.physics.rate import Fields, Rate, balance
 
 ROUNDING = 4e-15
 NO_ESTIMATE = 1e30  # a phase error that ranks below all others
 # Ordered settings differ by at least this part, since decoy formulas divide by the gap.
 LEAST_GAP = 1e-6
-# Products of counts stay within float64. More rounds would change only rates below 1e-70.
-_MOST_ROUNDS = 1e100
 # 2·ln 2·[1 − h((1 − x)/2)]/x² as a series in x², highest power first; exact to rounding up to _SERIES_END.
 _PRIVACY_SERIES = tuple(1 / (k * (2 * k - 1)) for k in range(8, 0, -1))
 _SERIES_END = 0.1
+_Value = TypeVar("_Value")
 
 
-def counted_rounds(link: Any) -> Array:
-    """The N at which a key length is worked out."""
-    return jnp.minimum(link.rounds, _MOST_ROUNDS)
+def for_each_sender(
+    function: Callable[..., _Value], alice: tuple[Array, ...], bob: tuple[Array, ...]
+) -> tuple[_Value, _Value]:
+    """`function` of each sender's arguments. Equal senders' are the same arrays, and it is then traced only once."""
+    first = function(*alice)
+    return first, first if all(a is b for a, b in zip(alice, bob, strict=True)) else function(*bob)
 
 
 def are_apart(signal: Array, weak: Array) -> Array:
@@ -70,9 +73,9 @@ def privacy(phase_error: Array, bias: Array | None = None) -> Array:
     return jnp.where(square < _SERIES_END**2, series, 1 - binary_entropy(phase_error))
 
 
-def leak(link: Any, bits: Array, error_rate: Array) -> Array:
+def correction_bits(run: Fields, bits: Array, error_rate: Array) -> Array:
     """f·n·h(E), the bits that error correction discloses."""
-    return rounded_up(link.ec_efficiency * bits * binary_entropy(error_rate))
+    return rounded_up(run.ec_efficiency * bits * binary_entropy(error_rate))
 
 
 def balance_at(phase_error: Array, bits: Array, leaked: Array, results: dict[str, Array]) -> Rate:

@@ -37,7 +37,7 @@ def silent(dark: Array, light: Array) -> Array:
     return (1 - dark) * jnp.exp(-light)
 
 
-def lone_clicks(link: Fields, intensity: Array) -> tuple[Array, Array]:
+def single_click_gains(link: Fields, intensity: Array) -> tuple[Array, Array]:
     """The probability that just one detector clicks: if one sender sends `intensity` ≤ 1, and if both do.
 
     Q(a, b) = 2y[I₀(η√(ab)) − y], with y = (1 − p_d)e^(−η(a + b)/2) (after Zeng et al., Nat. Commun. 13, 3903).
@@ -47,7 +47,7 @@ def lone_clicks(link: Fields, intensity: Array) -> tuple[Array, Array]:
     return 2 * silent(dark, x / 2) * fires(dark, x / 2), 2 * silent(dark, x) * (bessel_excess(x) + fires(dark, x))
 
 
-def lone_dark_click(link: Fields) -> Array:
+def dark_click_gain(link: Fields) -> Array:
     """Q(0, 0) = 2p_d(1 − p_d)."""
     dark = arm_and_dark(link)[1]
     return 2 * dark * (1 - dark)

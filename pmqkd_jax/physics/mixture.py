@@ -1,44 +1,40 @@
-"""A link whose loss varies, as a weighted mixture of steady ones. Expected counts add up over it.
+"""A link whose loss varies, as a weighted mixture of a few steady ones: its nodes.
 
-Each node has a weight, and each arm's transmittance over the link's own. They are further numbers of the link, so no
-kernel knows how long a profile is. The weights add up to 1, and some may be negative: see `studies/windows.py`.
+The weights add up to 1, and some may be negative: see `studies/passes/windows.py`. A link has its nodes as
+`link.nodes`, so no kernel knows how long a profile is.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+import math
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-_Counts = TypeVar("_Counts")
-NODE_PREFIX = "node "
+from pmqkd_jax.model.common import ARM_LOSSES, ARMS
+from pmqkd_jax.physics.rate import Fields
 
 
 class Node(NamedTuple):
-    weight: Any
-    ratio_a: Any
-    ratio_b: Any = None  # None where it is Alice's
+    weight: Array
+    ratio_a: Array  # the transmittance of Alice's arm, over that of the link as a whole
+    ratio_b: Array | None = None  # None where it is Alice's
 
 
-def named_rows(nodes: Node) -> dict[str, Any]:
-    """`nodes`, each part with a node along its first axis, as numbers of a link."""
-    parts = {field: rows for field, rows in nodes._asdict().items() if rows is not None}
-    return {f"{NODE_PREFIX}{index} {field}": row for field, rows in parts.items() for index, row in enumerate(rows)}
+# On the host, the parts of the nodes are among a link's arrays under these names, each with a column for a node.
+NODE_ARRAYS = tuple(f"nodes.{part}" for part in Node._fields)
 
 
-def nodes_of(link: Any) -> tuple[Node, ...]:
-    """The inverse of `named_rows`. A steady link has none."""
-    nodes: list[Node] = []
-    while isinstance(link, Mapping) and f"{(name := f'{NODE_PREFIX}{len(nodes)}')} weight" in link:
-        nodes.append(Node(*(link.get(f"{name} {field}") for field in Node._fields)))
-    return tuple(nodes)
-
-
-def averaged(nodes: tuple[Node, ...], counts: Callable[[Array, Array], _Counts]) -> _Counts:
-    """Σ weight·counts(ratio_a, ratio_b) over the nodes."""
-    weights, ratio_a, ratio_b = jax.tree.map(lambda *rows: jnp.stack(rows), *nodes)
-    each = jax.vmap(counts)(ratio_a, ratio_a if ratio_b is None else ratio_b)
-    return jax.tree.map(lambda rows: (weights * rows).sum(axis=0), each)
+def at_node(link: Fields, node: Node) -> Fields:
+    """The steady link of one node: with its transmittances, and the losses and lengths that go with them."""
+    a, b = node.ratio_a, node.ratio_a if node.ratio_b is None else node.ratio_b
+    factors = {"eta_a": a, "eta_b": b, "eta": a * b}
+    changed = {name: link[name] * factor for name, factor in factors.items() if link.get(name) is not None}
+    if "loss_db" in link:
+        losses = [link[name] - 10 / math.log(10) * jnp.log(x) for name, x in zip(ARM_LOSSES, (a, b), strict=True)]
+        losses.append(losses[0] + losses[1])
+        changed |= zip((*ARM_LOSSES, "loss_db"), losses, strict=True)
+        if "distance_km" in link:
+            changed |= zip((*ARMS, "distance_km"), (x / link.attenuation_db_per_km for x in losses), strict=True)
+    return Fields(link, **changed)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pmqkd_jax.inputs.config import configurable
 from pmqkd_jax.plots.options import check_kind, checked_options
 from pmqkd_jax.plots.text import mathematics
-from pmqkd_jax.studies.config import configurable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

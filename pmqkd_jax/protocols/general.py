@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import pkgutil
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS
-from pmqkd_jax.model.grid import Points
-from pmqkd_jax.model.protocol import Choices, Formula
+from pmqkd_jax.objectives.checked import prepared
+from pmqkd_jax.physics.channel import transmittances
+from pmqkd_jax.physics.dead_time import dead_rounds
 from pmqkd_jax.physics.numerics import logit
 from pmqkd_jax.physics.rate import Fields, Rate
 from pmqkd_jax.protocols import coordinates
-from pmqkd_jax.protocols.differences import needs_differences
-from pmqkd_jax.protocols.register import is_built_in
-from pmqkd_jax.protocols.solver import RIVAL, Batch, Intervals, Optimum, Solver
+from pmqkd_jax.protocols.solver import RIVAL, Batch, Optimum, Solver
 from pmqkd_jax.search.from_starts import best_of_starts
 from pmqkd_jax.search.multistart import Landscape, maximise
 
@@ -32,24 +28,11 @@ _LOSS_REMOVED = 0.999
 # Past this, any key lies far from the settings that are best elsewhere, and starts may not lead to it.
 _MOST_USUAL_MISALIGNMENT = 0.35
 _MOST_USUAL_ROUNDS = 1e20  # with more, one climb can end on a ledge of rounding noise
-# These reach a built-in rate only through the arms' losses and the dark-count probability.
-_FOR_USERS_ONLY = {*ARMS, "attenuation_db_per_km", "gate_ns"}
+_MOST_USUAL_SATURATION = 4.0  # τ·clock·η; past it a peak can lie at far dimmer pulses than any start
 
 
 @dataclass(frozen=True)
 class GeneralSolver(Solver):
-    def confined_to(self, intervals: Intervals) -> Solver:
-        """Limits cost this search nothing, so one kernel serves with pins and without."""
-        if self.formula.starts and not intervals:
-            return GuidedSolver(self.formula, self.link_names)
-        return replace(self, confined=True)
-
-    def cases(self, points: Points, intervals: Intervals) -> Iterator[tuple[Any, Solver]]:
-        """Dead time would cost a pass a division at each of its nodes. A user's rate may read it, and so keeps it."""
-        is_ideal = (points["dead_time_ns"] == 0) & bool(self.formula.starts)
-        yield is_ideal, replace(self, link_names=tuple(name for name in self.link_names if name != "dead_time_ns"))
-        yield ~is_ideal, self
-
     def key_rate(self, rate: Rate) -> Array:
         return jnp.where(jnp.isnan(rate.margin), jnp.nan, rate.key_rate)
 
@@ -58,11 +41,11 @@ class GeneralSolver(Solver):
         losses = (name for name in (*ARMS, *ARM_LOSSES, "extra_loss_db") if name in link)
         changed = {name: link[name] * (1 - _LOSS_REMOVED * ease) for name in losses}
         changed |= {name: link[name] * factor**ease for name, factor in _EASED.items()}
-        return self.completed(Fields(link, **changed)), *limits  # type: ignore[return-value]
+        return prepared(self.formula, Fields(link, **changed)), *limits  # type: ignore[return-value]
 
     def _margin_and_scale(self, task: _Task, point: Array) -> tuple[Array, Array]:
         link, low, high = task
-        rate = self.rate_of_completed(link, coordinates.decode(self.formula.domains, point, low, high))
+        rate = self._rate(link, coordinates.decode(self.formula.domains, point, low, high))
         return rate.margin, rate.scale
 
     def search(self, batch: Batch) -> Optimum:
@@ -87,11 +70,7 @@ class GuidedSolver(Solver):
 
     @property
     def found_names(self) -> tuple[str, ...]:
-        return (*(RIVAL + name for name in self.setting_names if self.is_mixture), *self.setting_names)
-
-    @property
-    def fallback(self) -> Solver:
-        return GeneralSolver(self.formula, self.link_names, confined=True)
+        return (*(RIVAL + name for name in self.setting_names if self.nodes[0]), *self.setting_names)
 
     def search(self, batch: Batch) -> Optimum:
         link = batch.link
@@ -101,25 +80,14 @@ class GuidedSolver(Solver):
             return coordinates.decode(self.formula.domains, point, *ends)
 
         def rate(link: Fields, point: Any) -> Rate:
-            return self.rate_of_completed(link, settings_at(point))
+            return self._rate(link, settings_at(point))
 
         top, rival = best_of_starts(
-            rate, self.completed(link), logit(np.transpose(self.formula.starts)), batch.length, batch.lanes
+            rate, prepared(self.formula, link), logit(np.transpose(self.formula.starts)), batch.length, batch.lanes
         )
         settings = Fields(settings_at(top.point), **{RIVAL + name: x for name, x in settings_at(rival).items()})
         is_trusted = (top.height > 0) | (link.misalignment < _MOST_USUAL_MISALIGNMENT)
         is_trusted &= (link.rounds <= _MOST_USUAL_ROUNDS) | jnp.isinf(link.rounds)
+        if len(self.formula.starts) > 1 and (dead := dead_rounds(link)) is not None:
+            is_trusted &= dead * transmittances(link).eta < _MOST_USUAL_SATURATION
         return Optimum(settings, jnp.maximum(top.height, 0.0), top.converged & is_trusted)
-
-
-def solver_for(choices: Choices, formula: Formula) -> Solver:
-    kind = pkgutil.resolve_name(formula.solver) if formula.solver else GeneralSolver
-    protocol = choices.protocol
-    left_out = protocol.stand_ins | (_FOR_USERS_ONLY if is_built_in(protocol) else set())
-    solver = kind(formula, tuple(name for name in (*protocol.parameters, *choices.modifiers) if name not in left_out))
-    if is_built_in(protocol):
-        return solver
-    one = jax.ShapeDtypeStruct((), jnp.float64)
-    link, settings = (Fields(dict.fromkeys(names, one)) for names in (solver.link_names, solver.setting_names))
-    # A new function each time, since JAX would reuse its trace of the last, whatever that closed over.
-    return replace(solver, by_differences=needs_differences(lambda *given: solver.rate(*given), link, settings))

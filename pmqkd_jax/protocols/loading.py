@@ -14,7 +14,7 @@ from pmqkd_jax.atomic import as_path
 from pmqkd_jax.model.checks import check_choice
 from pmqkd_jax.model.messages import InputError, described
 from pmqkd_jax.model.protocol import Protocol
-from pmqkd_jax.protocols.register import CHOICES, PROTOCOLS, is_built_in
+from pmqkd_jax.protocols.register import CHOICES, PROTOCOLS
 
 _FILE_AND_NAME = re.compile(r"(.+\.py)(?::(.*))?", re.DOTALL)
 _OWN_ADVICE = "A protocol of your own is loaded only by --protocol FILE.py:NAME, or by the argument protocol"
@@ -43,7 +43,7 @@ def built_in(name: Any) -> Protocol:
 def protocol_from(value: Any) -> Protocol:
     """The protocol of a call: a declaration, a built-in one's name, FILE.py:NAME, or None for the default."""
     protocol = _from_file(value) if names_a_file(value) else value if isinstance(value, Protocol) else built_in(value)
-    if protocol.name in PROTOCOLS and not is_built_in(protocol):
+    if PROTOCOLS.get(protocol.name, protocol) != protocol:
         raise InputError(f"a built-in protocol is called {protocol.name}; give yours another name")
     if taken := sorted({*CHOICES} & {quantity.name for quantity in protocol.own}):
         raise InputError(f"the protocol {protocol.name}: the name {taken[0]} is taken by the package; choose another")

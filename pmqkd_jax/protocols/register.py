@@ -53,10 +53,6 @@ def valid_ranges(name: str) -> str:
     return "; ".join(f"{valid} for {', '.join(names)}" for valid, names in having.items())
 
 
-def is_built_in(protocol: Protocol) -> bool:
-    return PROTOCOLS.get(protocol.name) == protocol
-
-
 def had_first_release(variants: Variants, inputs: Collection[str]) -> bool:
     """Whether version 0.1 could make such a call, whose result must then keep its columns."""
     protocol, *others = variants.protocols
@@ -73,7 +69,7 @@ def attrs_of(name: str, variants: Variants | None = None) -> dict[str, str]:
     if name == "name":
         return dict(NAME_ATTRS)
     if variants and (quantity := variants.quantities.get(name)):
-        users = {one.name for protocol in variants.protocols if not is_built_in(protocol) for one in protocol.own}
+        users = {one.name for protocol in variants.protocols if not protocol.is_built_in for one in protocol.own}
         own = {"role": quantity.role, "symbol": quantity.symbol, "style": quantity.style}
         return quantity.attrs | {key: text for key, text in own.items() if text and name in users}
     known = QUANTITIES.get(name) or CHOICES.get(name)

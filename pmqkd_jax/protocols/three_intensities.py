@@ -17,3 +17,9 @@ REPORTED = ("phase_error", "gain", "qber")
 def reported(**descriptions: str) -> list[Quantity]:
     """The `REPORTED` results, with what each means in one protocol."""
     return [replace(PM.results[name], description=descriptions[name]) for name in REPORTED]
+
+
+def senders_of(pair: str) -> str:
+    """In words, what the two letters of a count's name say: Alice's pulse and then Bob's."""
+    words = {"v": "the vacuum", "w": "a weak pulse", "s": "the signal", "d": "two weak pulses"}
+    return f"Alice sends {words[pair[0]]} and Bob {words[pair[1]]}"

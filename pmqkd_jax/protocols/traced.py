@@ -1,4 +1,4 @@
-"""A protocol's rate and optimum for links whose values, `rounds` among them, may be known only when the code runs.
+"""A protocol's counts, key, rate and optimum, for links whose values, even `rounds`, may be known only at run time.
 
 `sizes` says whether the formula for finite rounds, that for infinite ones, or both are traced.
 """
@@ -6,24 +6,86 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from pmqkd_jax.model.common import ARM_LOSSES
-from pmqkd_jax.model.protocol import Choices, Formula
+from pmqkd_jax.model.formula import Formula
+from pmqkd_jax.model.messages import InputError
+from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.model.quantities import Ordered, Probabilities
+from pmqkd_jax.objectives.checked import key_from_counts, prepared
+from pmqkd_jax.objectives.steady import run_of
+from pmqkd_jax.physics.link import LinkBuilder
 from pmqkd_jax.physics.numerics import select
-from pmqkd_jax.physics.rate import Fields, earns
+from pmqkd_jax.physics.rate import Fields, Rate, balance, earns
 from pmqkd_jax.protocols import coordinates
-from pmqkd_jax.protocols.general import solver_for
+from pmqkd_jax.protocols.planner import solver_for
 from pmqkd_jax.protocols.solver import Optimum
 
-# A stand-in where the finite-size formula does not apply: a NaN or inf there would reach the gradient through `where`.
+# A placeholder where the finite-size formula does not apply: NaN or inf would reach the gradient through `where`.
 _ANY_ROUNDS = 1e12
+
+
+def built_link(choices: Choices, given: Mapping[str, Array]) -> Fields:
+    """The builder's link for one call outside the studies. Unless a flaw is given, the formula pays for none."""
+    protocol = choices.protocol
+    is_ideal = protocol.is_built_in and not (given.keys() & protocol.optional or any(choices.modifiers.values()))
+    link = LinkBuilder.of(choices)(given)
+    kept = (name for name in link if not (is_ideal and name in protocol.optional))
+    return Fields({name: jnp.asarray(link[name], jnp.float64) for name in kept})
+
+
+def counting_formula(choices: Choices) -> Formula:
+    formula = choices.formula(True)
+    if formula is None or formula.key is None:
+        raise InputError(f"{choices.protocol.name} has only a rate, and no counts")
+    return formula
+
+
+def run_for(choices: Choices, given: Mapping[str, ArrayLike]) -> Fields:
+    """What a key function is told of a run that has these parameters."""
+    formula = counting_formula(choices)
+    # The length is unknown, and `run_of` passes on nothing that depends on it.
+    values = {name: jnp.asarray(value, jnp.float64) for name, value in {"distance_km": jnp.nan, **given}.items()}
+    return run_of(formula, prepared(formula, built_link(choices, values)))
+
+
+def _broadcast(*trees: Fields) -> tuple[Fields, ...]:
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(trees)))
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), trees)
+
+
+def expected_counts(link: Fields, settings: Fields, choices: Choices) -> dict[str, Array]:
+    formula = counting_formula(choices)
+    counts = solver_for(choices, formula).counts(*_broadcast(link, settings))
+    # A count is per round, so it does not matter whether the rounds are finite.
+    is_possible = _is_possible(Fields(link, rounds=jnp.asarray(_ANY_ROUNDS)), settings, formula, choices)
+    return {name: jnp.where(is_possible, value, jnp.nan) for name, value in counts.items()}
+
+
+def key_bits(counts: Fields, settings: Fields, given: Fields, choices: Choices) -> Array:
+    """`given` has the parameters of the run."""
+    formula = counting_formula(choices)
+
+    def of_one(counts: Fields, settings: Fields, given: Fields) -> Array:
+        key = key_from_counts(formula, counts, settings, run_for(choices, given))
+        key = key if isinstance(key, Rate) else balance(*key)
+        link = built_link(choices, {"distance_km": jnp.zeros(()), **given})
+        tests = [_is_possible(link, settings, formula, choices), ~jnp.isnan(key.margin) | bool(formula.planner)]
+        tests += [value >= 0 for value in counts.values()]
+        tests += [counts[one.name] <= counts[one.part_of] for one in formula.counts if one.part_of]
+        return jnp.where(jnp.stack(tests).all(), key.key_rate, jnp.nan)
+
+    arguments = _broadcast(counts, settings, given)
+    for _ in range(arguments[2].rounds.ndim):
+        of_one = jax.vmap(of_one)
+    return of_one(*arguments)
 
 
 def _by_size(link: Fields, choices: Choices, sizes: tuple[bool, ...], branch: Callable[..., Any]) -> Any:
@@ -38,7 +100,7 @@ def _by_size(link: Fields, choices: Choices, sizes: tuple[bool, ...], branch: Ca
 
 
 def _any_settings(formula: Formula) -> Fields:
-    """Valid settings, as stand-ins like `_ANY_ROUNDS`."""
+    """Valid settings, as placeholders like `_ANY_ROUNDS`."""
     low, high = coordinates.declared_limits(formula.settings, 1)
     point = jnp.clip(-2.0, *coordinates.box(formula.domains, low, high, 1))
     return jax.tree.map(jnp.squeeze, coordinates.decode(formula.domains, point, low, high))
@@ -55,7 +117,8 @@ def _is_possible(link: Fields, settings: Fields, formula: Formula, choices: Choi
     )
     for name, parameter in protocol.parameters.items():
         tests += [parameter.holds(link[name])] if parameter.whole and name not in formula.ignores else []
-    tests += [link[name] == protocol.parameters[name].default for name in formula.assumes if name in link]
+    for one in (one for one in protocol.unmodelled(formula) if one.name in link):
+        tests.append(jnp.isnan(link[one.name]) if one.default is None else link[one.name] == one.default)
     for name, setting in formula.settings.items():
         tests.append(setting.holds(settings[name]))
         tests += [settings[name] <= setting.at_most[0] * link[setting.at_most[1]]] if setting.at_most else []
@@ -73,9 +136,8 @@ def key_rate(link: Fields, settings: Fields, choices: Choices, sizes: tuple[bool
         used = Fields({name: settings[name] for name in formula.settings})
         if applies is not None:
             used = select(applies, used, Fields({name: _any_settings(formula)[name] for name in used}))
-        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((link, used))))
         solver = solver_for(choices, formula)
-        rate = solver.rate(*jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (link, used)))
+        rate = solver.rate(*_broadcast(link, used))
         return jnp.where(_is_possible(link, used, formula, choices), solver.key_rate(rate), jnp.nan)
 
     return _by_size(link, choices, sizes, branch)

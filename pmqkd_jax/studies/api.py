@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from pmqkd_jax.studies.config import configurable
+from pmqkd_jax.inputs.config import configurable
 from pmqkd_jax.studies.runner import run_study
 
 if TYPE_CHECKING:

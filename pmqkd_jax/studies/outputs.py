@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.model.common import (
-    CLOCKED,
     CROSSINGS,
     INVALID,
     LENGTHS,
-    LINEAR_BOUNDS,
     LOSSES,
     NOT_CONVERGED,
     STATUSES,
@@ -25,34 +24,17 @@ from pmqkd_jax.model.messages import InputError, counted, warn
 from pmqkd_jax.model.protocol import Concern
 from pmqkd_jax.model.result import Result
 from pmqkd_jax.protocols.register import attrs_of
-from pmqkd_jax.studies.request import Request
 from pmqkd_jax.version import __version__
-
-
-def output_names(request: Request) -> list[str]:
-    """The variables of an `optimize` or `evaluate` result, but for the winners of `best`."""
-    variants, inputs = request.variants, request.inputs
-    names = ["key_rate", "status", *["bits_per_second"] * ("clock_hz" in inputs)]
-    names += [*["key_bits"] * bool(inputs & {"duration_s", "target_bits"} or request.profile), *variants.settings]
-    reported = {name for member in variants.members for formula in member.formulas for name in formula.results}
-    names += [
-        *(name for protocol in variants.protocols for name in protocol.results if name in reported),
-        *(() if request.profile else LINEAR_BOUNDS),
-    ]
-    # The clock alone only scales bits_per_second, and was released without a sensitivity.
-    felt = inputs if inputs & {*CLOCKED} or request.profile else inputs - {"clock_hz"}
-    slopes = (name for protocol in variants.protocols for name in protocol.continuous if name in felt)
-    return list(dict.fromkeys([*names, *(f"sensitivity_{name}" for name in slopes if request.sensitivity)]))
 
 
 def winner_names(request: Request) -> list[str]:
     """The inputs that `best` turns into results. A setting is one anyway."""
-    return [name for name in request.contest.candidates.inputs if name not in request.variants.settings]
+    return [name for name in request.argmax.candidates.inputs if name not in request.variants.settings]
 
 
 def texts_of(request: Request) -> dict[str, tuple[str, ...]]:
     """The results that are text. While they are computed, each is an index into its options, or NaN for none."""
-    return {"status": STATUSES, **request.contest.texts}
+    return {"status": STATUSES, **request.argmax.texts}
 
 
 def as_text(codes: Any, options: tuple[str, ...], dtype: Any = str) -> Any:
@@ -105,7 +87,7 @@ def warn_of(request: Request, counts: Mapping[str, int]) -> None:
     messages["not_converged"] = "the search did not converge at {}: the rates there are valid, but may not be the best"
     reason = request.fault or "the rate is NaN there"
     messages["invalid"] = "the status is invalid at {}: " + reason.replace("{", "{{").replace("}", "}}")
-    if request.fault and request.contest.candidates.inputs and not counts.get("invalid"):
+    if request.fault and request.argmax.candidates.inputs and not counts.get("invalid"):
         warn(f"best passes over the candidates that are invalid: {request.fault}")
     for name, message in messages.items():
         if counts.get(name):
@@ -142,8 +124,8 @@ def result_of(request: Request, results: Points) -> Result:
         for name, values in results.items()
         if name not in coords
     }
-    attrs = {"study": request.study, "pmqkd_jax_version": __version__}
-    if ranked := request.contest.candidates.sizes:
+    attrs = {"study": request.study.name, "pmqkd_jax_version": __version__}
+    if ranked := request.argmax.candidates.sizes:
         attrs["best"] = ",".join(ranked)
     if request.profile:
         attrs["profile"] = request.profile.sketch()

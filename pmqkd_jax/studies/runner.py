@@ -9,60 +9,63 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pmqkd_jax.engine.devices import choose_hardware
+from pmqkd_jax.inputs.call import Call
+from pmqkd_jax.inputs.request import Request
+from pmqkd_jax.inputs.span import make_request
 from pmqkd_jax.model.grid import Points
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.result import Result
+from pmqkd_jax.model.study import STUDIES
 from pmqkd_jax.progress import progress_bar
-from pmqkd_jax.studies.limits import find_limits, limit_names, wants_losses
+from pmqkd_jax.studies.optimize import results_for
 from pmqkd_jax.studies.outputs import (
     count_concerns,
     crossing_of,
     nowhere_defined,
-    output_names,
     result_of,
     warn_of,
     winner_names,
 )
-from pmqkd_jax.studies.request import Request, make_request
-from pmqkd_jax.studies.solve import find_value
+from pmqkd_jax.studies.roots.limits import find_limits, limit_names, wants_losses
+from pmqkd_jax.studies.roots.solve import find_value
 
 if TYPE_CHECKING:
-    from pmqkd_jax.studies.compute import Calculator
+    from pmqkd_jax.engine.dispatch import Dispatcher
 
 _PROBES = 16  # `limits` and `solve` search so many links at once for each of theirs
 
 
-def compute_points(calculator: Calculator, points: Points, count: int) -> Points:
+def compute_points(dispatcher: Dispatcher, points: Points, count: int) -> Points:
     """The study's flat results."""
-    study = calculator.request.study
-    if study in ("optimize", "evaluate"):
-        return getattr(calculator, study)(points, count)
-    return (find_limits if study == "limits" else find_value)(calculator, points, count)
+    study = dispatcher.request.study
+    return (find_limits if study.finds_reach else find_value if study.has_target else results_for)(
+        dispatcher, points, count
+    )
 
 
 def result_names(request: Request) -> list[str]:
     """What the study reports, in order."""
-    if request.study == "limits":
+    if request.study.finds_reach:
         return limit_names(request)
-    names, winners = output_names(request), winner_names(request)
+    names, winners = request.outputs, winner_names(request)
     if request.unknown:
-        return [request.unknown, *winners, *["target"] * bool(request.against), *names]
+        return [request.unknown, *winners, *(["target"] if request.against else []), *names]
     return [*names[:2], *winners, *names[2:]]
 
 
 def _computed(request: Request, device: str, progress: bool) -> Result:
     hardware, grid = choose_hardware(device), request.grid
 
-    from pmqkd_jax.studies.compute import Calculator  # JAX, now that the input is known good
+    from pmqkd_jax.engine.dispatch import Dispatcher  # JAX, now that the input is known good
 
-    calculator = Calculator(request, hardware)
-    calculator.check_formulas()
+    dispatcher = Dispatcher(request, hardware)
+    dispatcher.check_formulas()
     length = max(1, 4 * hardware.threads * hardware.capacity // (request.cost * (_PROBES if request.unknown else 1)))
     results = {name: np.empty(grid.count, np.uint8 if name == "status" else float) for name in result_names(request)}
     concerns: Counter[str] = Counter()
-    with progress_bar(request.study, grid.count, shown=progress) as advance:
+    with progress_bar(request.study.name, grid.count, shown=progress) as advance:
         for place, some in grid.runs(length):
-            part = compute_points(calculator, some, place.stop - place.start)
+            part = compute_points(dispatcher, some, place.stop - place.start)
             concerns += count_concerns(request, some, part)
             for name, values in results.items():
                 values[place] = part[name]
@@ -80,16 +83,17 @@ def run_study(
     study: str,
     parameters: dict[str, Any],
     *,
+    sensitivity: bool = False,
     in_db: bool = False,
     device: str = "auto",
     progress: bool = False,
     **options: Any,
 ) -> Result:
-    """Any of the four studies. `options` are those of `make_request`."""
-    request = make_request(study, parameters, **options)
+    """Any of the four studies. `options` are the other fields of a `Call`."""
+    request = make_request(Call(STUDIES[study], parameters, **options))
     if not isinstance(in_db, bool | np.bool_):
         raise InputError(f"in_db must be True or False, got {in_db!r:.80}")
-    request = replace(request, in_db=bool(in_db) or wants_losses(request))
+    request = replace(request, sensitivity=bool(sensitivity), in_db=bool(in_db) or wants_losses(request))
     try:
         return _computed(request, device, progress)
     except (MemoryError, RuntimeError) as error:

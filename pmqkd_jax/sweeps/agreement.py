@@ -21,9 +21,9 @@ from pmqkd_jax.sweeps.store import Plan, decode, refusal
 from pmqkd_jax.version import __version__
 
 if TYPE_CHECKING:
-    from pmqkd_jax.studies.compute import Calculator
+    from pmqkd_jax.engine.dispatch import Dispatcher
 
-_WITNESSES = 256
+_REFERENCE_POINTS = 256
 _STORED_POINTS, _STORED_CHUNKS = 2**15, 8  # at least so many chunks, and more if they are small
 # Two sound searches agree on a rate to the first of these, and mostly to the second. Other results follow the settings,
 # which are only as sharp as the square root of that.
@@ -58,7 +58,7 @@ def _environment() -> str:
 
 
 @dataclass(frozen=True)
-class Witness:
+class ReferenceSample:
     """What this process computes for a sample of the grid, and a digest of the code that did it."""
 
     points: Points
@@ -67,32 +67,32 @@ class Witness:
     digest: str
 
     @classmethod
-    def of(cls, calculator: Calculator, grid: Grid) -> Witness:
-        request, places = calculator.request, _some_of(grid.count, _WITNESSES)
-        results = compute_points(calculator, points := grid.points_at(places), len(places))
-        is_allowed = (np.any(calculator.router.valid_points(points, member)) for member in request.variants.members)
-        if (results["status"] == INVALID).all() and not request.contest.candidates.inputs and any(is_allowed):
+    def of(cls, dispatcher: Dispatcher, grid: Grid) -> ReferenceSample:
+        request, places = dispatcher.request, _some_of(grid.count, _REFERENCE_POINTS)
+        results = compute_points(dispatcher, points := grid.points_at(places), len(places))
+        is_allowed = (np.any(request.valid_points(points, member)) for member in request.variants.members)
+        if (results["status"] == INVALID).all() and not request.argmax.candidates.inputs and any(is_allowed):
             raise nowhere_defined(request)
-        return cls(points, results, _environment(), calculator.code_digest())
+        return cls(points, results, _environment(), dispatcher.code_digest())
 
-    def objection(self, calculator: Calculator, *, computing: bool) -> str | None:
-        """Why a worker's `calculator` will not do. The digest also sees an edit that spares the sample."""
-        if self.environment == _environment() and self.digest != calculator.code_digest():
+    def objection(self, dispatcher: Dispatcher, *, computing: bool) -> str | None:
+        """Why a worker's `dispatcher` will not do. The digest also sees an edit that spares the sample."""
+        if self.environment == _environment() and self.digest != dispatcher.code_digest():
             return "its code differs from that of the run, although its version is the same"
         if not computing:
             return None
-        difference = disagreement(compute_points(calculator, self.points, len(self.results["status"])), self.results)
+        difference = disagreement(compute_points(dispatcher, self.points, len(self.results["status"])), self.results)
         return difference and f"it computes other results than the run does: {difference}"
 
 
-def formula_record(calculator: Calculator) -> dict[str, str]:
+def formula_record(dispatcher: Dispatcher) -> dict[str, str]:
     """What a store keeps of a user's formula."""
-    return {"environment": _environment(), "digest": calculator.formula_digest()}
+    return {"environment": _environment(), "digest": dispatcher.formula_digest()}
 
 
-def check_finished_points(store: Path, plan: Plan, done: Collection[str], calculator: Calculator) -> None:
+def check_finished_points(store: Path, plan: Plan, done: Collection[str], dispatcher: Dispatcher) -> None:
     """Refuse a store that other code has begun: by its record of a user's formula, and by computing a sample anew."""
-    if plan.formula and plan.formula["environment"] == _environment() and plan.formula != formula_record(calculator):
+    if plan.formula and plan.formula["environment"] == _environment() and plan.formula != formula_record(dispatcher):
         raise refusal(store, "was begun with another formula: the rate, or a value that it reads, has changed")
     if not done:
         return
@@ -113,5 +113,5 @@ def check_finished_points(store: Path, plan: Plan, done: Collection[str], calcul
     points, theirs = (
         {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} for parts in (inputs, stored)
     )
-    if difference := disagreement(theirs, compute_points(calculator, points, len(theirs["status"]))):
+    if difference := disagreement(theirs, compute_points(dispatcher, points, len(theirs["status"]))):
         raise refusal(store, f"was begun by code that computes other results: {difference}")

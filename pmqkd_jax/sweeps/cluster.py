@@ -15,7 +15,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.sweeps.agreement import Witness
+from pmqkd_jax.sweeps.agreement import ReferenceSample
 from pmqkd_jax.sweeps.chunks import Chunk
 from pmqkd_jax.sweeps.errors import SweepError
 from pmqkd_jax.sweeps.job import Job
@@ -43,9 +43,11 @@ class Cluster:
         """Enough chunks to go round, each long enough to be worth a task."""
         return max(1, min(max(count // 64, 2**14 // cost), 2**18 // cost))
 
-    def work(self, job: Job, witness: Witness, chunks: Iterable[Chunk], advance: Callable[[int], None]) -> None:
+    def work(
+        self, job: Job, reference: ReferenceSample, chunks: Iterable[Chunk], advance: Callable[[int], None]
+    ) -> None:
         """Dask itself runs the task of a lost worker again, and writing a chunk twice does no harm."""
-        self._check_workers(job, witness)
+        self._check_workers(job, reference)
         waiting, flying = iter(chunks), dict[Future, int]()
         threads, counted_at = None, -_CENSUS_SECONDS
         try:
@@ -54,7 +56,7 @@ class Cluster:
                     threads, counted_at = self._count_threads(threads), time.monotonic()
                 room = _TASKS_PER_THREAD * threads + _SPARE_TASKS - len(flying)
                 for chunk in itertools.islice(waiting, max(0, room)):
-                    flying[self._submit(job, witness, chunk)] = chunk.grid.count
+                    flying[self._submit(job, reference, chunk)] = chunk.grid.count
                 if not flying:
                     return
                 time.sleep(_POLL_SECONDS)
@@ -66,9 +68,9 @@ class Cluster:
             for future in flying:  # the client may be the user's, and go on to other work
                 future.release()
 
-    def _check_workers(self, job: Job, witness: Witness) -> None:
+    def _check_workers(self, job: Job, reference: ReferenceSample) -> None:
         """Find an unfit worker at once, and also if it would never get a chunk."""
-        call = task(check_worker, job, witness, self.device)
+        call = task(check_worker, job, reference, self.device)
         with _connected():
             replies = self.client.run(*call, on_error="return")
         for address, reply in replies.items():
@@ -85,8 +87,8 @@ class Cluster:
             _announce_wait()
         return threads
 
-    def _submit(self, job: Job, witness: Witness, chunk: Chunk) -> Future:
-        call = task(do_chunk, job, witness, self.device, chunk)
+    def _submit(self, job: Job, reference: ReferenceSample, chunk: Chunk) -> Future:
+        call = task(do_chunk, job, reference, self.device, chunk)
         with _connected(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the rows of a points file
             key = ("pmqkd_chunk", job.run.name, chunk.name)

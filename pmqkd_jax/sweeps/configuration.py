@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pmqkd_jax.formats.contents import plain_values
+from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.model.grid import Variable
 from pmqkd_jax.model.messages import shown
-from pmqkd_jax.studies.request import Request
 
 Configuration = dict[str, Any]
 
@@ -39,7 +39,7 @@ def _described(variable: Variable) -> Any:
 
 def configuration_of(request: Request, variables: Sequence[str]) -> Configuration:
     """All that decides the values in a store. Two that compare equal are the same study."""
-    grid, candidates = request.grid, request.contest.candidates
+    grid, candidates = request.grid, request.argmax.candidates
     choices = request.variants.fixed | ({"best": ",".join(sorted(candidates.sizes))} if candidates.sizes else {})
     choices |= {"profile": request.profile.summary} if request.profile else {}
     return {

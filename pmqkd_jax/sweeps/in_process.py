@@ -11,7 +11,7 @@ from pmqkd_jax.sweeps.chunks import MOST_CHUNK_POINTS, Chunk
 from pmqkd_jax.sweeps.job import Job
 
 if TYPE_CHECKING:
-    from pmqkd_jax.studies.compute import Calculator
+    from pmqkd_jax.engine.dispatch import Dispatcher
 
 
 def chunk_points(hardware: Hardware) -> int:
@@ -19,7 +19,7 @@ def chunk_points(hardware: Hardware) -> int:
     return min(8 * max(2, hardware.threads) * hardware.capacity, MOST_CHUNK_POINTS)
 
 
-def work(job: Job, calculator: Calculator, chunks: Iterable[Chunk], advance: Callable[[int], None]) -> None:
+def work(job: Job, dispatcher: Dispatcher, chunks: Iterable[Chunk], advance: Callable[[int], None]) -> None:
     def write(chunk: Chunk, *outcome: Any) -> None:
         job.write(chunk, *outcome)
         advance(chunk.grid.count)
@@ -28,7 +28,7 @@ def work(job: Job, calculator: Calculator, chunks: Iterable[Chunk], advance: Cal
     with ThreadPoolExecutor(1, thread_name_prefix="pmqkd-write") as writer:
         writing = None
         for chunk in chunks:
-            outcome = job.compute(chunk, calculator)
+            outcome = job.compute(chunk, dispatcher)
             if writing:
                 writing.result()
             writing = writer.submit(write, chunk, *outcome)

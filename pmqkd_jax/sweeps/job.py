@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.model.common import STATUSES
 from pmqkd_jax.model.grid import Points
 from pmqkd_jax.studies.outputs import count_concerns, texts_of
-from pmqkd_jax.studies.request import Request
 from pmqkd_jax.studies.runner import compute_points
 from pmqkd_jax.sweeps.chunks import Chunk
 from pmqkd_jax.sweeps.ledger import TALLY, Run
 from pmqkd_jax.sweeps.store import encode
 
 if TYPE_CHECKING:
-    from pmqkd_jax.studies.compute import Calculator
+    from pmqkd_jax.engine.dispatch import Dispatcher
 
 Tally = dict[str, int]  # points with each status, and points that deserve each warning
 
@@ -33,10 +33,10 @@ class Job:
     variables: tuple[str, ...]
     chunk_shape: tuple[int, ...]
 
-    def compute(self, chunk: Chunk, calculator: Calculator) -> tuple[Points, Tally]:
+    def compute(self, chunk: Chunk, dispatcher: Dispatcher) -> tuple[Points, Tally]:
         count = chunk.grid.count
         points = chunk.grid.points(0, count)
-        results = compute_points(calculator, points, count)
+        results = compute_points(dispatcher, points, count)
         counts = np.bincount(results["status"], minlength=len(STATUSES)).tolist()
         tally = dict(zip(STATUSES, counts, strict=True)) | count_concerns(self.request, points, results)
         return {name: results[name].reshape(chunk.grid.shape) for name in self.variables}, dict(tally)

@@ -14,20 +14,24 @@ from typing import TYPE_CHECKING, Any
 from pmqkd_jax.atomic import PathLike, as_path, check_writable
 from pmqkd_jax.engine.devices import check_device
 from pmqkd_jax.formats import zarr_store
+from pmqkd_jax.inputs.axes import SizeLimit
+from pmqkd_jax.inputs.call import Call
+from pmqkd_jax.inputs.config import configurable
+from pmqkd_jax.inputs.request import Request
+from pmqkd_jax.inputs.span import make_request
 from pmqkd_jax.model.common import NO_KEY, NOT_CONVERGED, OK, STATUSES
 from pmqkd_jax.model.grid import Grid
 from pmqkd_jax.model.messages import InputError
+from pmqkd_jax.model.study import STUDIES
 from pmqkd_jax.progress import progress_bar
-from pmqkd_jax.studies.config import configurable
 from pmqkd_jax.studies.outputs import warn_of
-from pmqkd_jax.studies.request import Request, make_request
 from pmqkd_jax.sweeps import report
 from pmqkd_jax.sweeps.agreement import check_finished_points
 from pmqkd_jax.sweeps.chunks import MOST_CHUNK_POINTS, chunk_lengths, chunks_of, count_chunks
 from pmqkd_jax.sweeps.errors import SweepError
+from pmqkd_jax.sweeps.executor import Executor
 from pmqkd_jax.sweeps.job import Job
 from pmqkd_jax.sweeps.ledger import new_run, take_stock
-from pmqkd_jax.sweeps.means import Means
 from pmqkd_jax.sweeps.store import Plan, create, is_vacant, mend_coordinates, stored_plan
 from pmqkd_jax.sweeps.variables import chosen_variables, is_sensitivity
 
@@ -36,9 +40,8 @@ if TYPE_CHECKING:
 
 
 # With every variable this is most of a terabyte.
-MOST_POINTS = 10_000_000_000
+_SIZE_LIMIT = SizeLimit(10_000_000_000, "Use fewer values, or split the study into several sweeps")
 MOST_WORKERS = 256
-_ADVICE = "Use fewer values, or split the study into several sweeps"
 _OUTCOMES = tuple(STATUSES[code] for code in (OK, NO_KEY, NOT_CONVERGED))
 
 
@@ -86,18 +89,8 @@ def sweep(
             Nothing is written.
         OSError: If the disk or the cluster fails, or another run has the store. Finished chunks are kept.
     """
-    request = make_request(
-        "optimize",
-        parameters,
-        points=points,
-        profile=profile,
-        bridge_gaps=bridge_gaps,
-        config=config,
-        within=within,
-        best=best,
-        most_points=MOST_POINTS,
-        advice=_ADVICE,
-    )
+    call = Call(STUDIES["optimize"], parameters, points, profile, bridge_gaps, within, best, config=config)
+    request = make_request(call, _SIZE_LIMIT)
     names = chosen_variables(request, variables, bool(sensitivity))
     request = replace(request, sensitivity=any(map(is_sensitivity, names)))
     chunk_points = _whole_number("chunk_points", chunk_points, MOST_CHUNK_POINTS)
@@ -110,10 +103,10 @@ def sweep(
     store = Path(os.path.realpath(as_path(path)))  # workers have other working folders
 
     with ExitStack() as stack:
-        means = Means(request, scheduler, workers, device, stack)
+        executor = Executor(request, scheduler, workers, device, stack)
         if is_vacant(store):
-            _begin(store, request, names, chunk_points, means)
-        tally = _fill(store, stored_plan(store, request, names), means, progress)
+            _begin(store, request, names, chunk_points, executor)
+        tally = _fill(store, stored_plan(store, request, names), executor, progress)
     return _conclude(store, request, names, tally, progress)
 
 
@@ -126,10 +119,12 @@ def _whole_number(name: str, value: Any, most: int) -> int | None:
     return int(value)
 
 
-def _begin(store: Path, request: Request, variables: tuple[str, ...], chunk_points: int | None, means: Means) -> None:
+def _begin(
+    store: Path, request: Request, variables: tuple[str, ...], chunk_points: int | None, executor: Executor
+) -> None:
     check_writable(store, folder=True)
-    lengths = chunk_lengths(request.grid.sizes, chunk_points or means.chunk_points())
-    create(store, Plan(request, variables, lengths, formula=means.made_ready()))
+    lengths = chunk_lengths(request.grid.sizes, chunk_points or executor.chunk_points())
+    create(store, Plan(request, variables, lengths, formula=executor.made_ready()))
 
 
 @contextmanager
@@ -144,14 +139,14 @@ def _saying_how_to_go_on(store: Path) -> Iterator[None]:
         raise
 
 
-def _fill(store: Path, plan: Plan, means: Means, progress: bool) -> Counter[str]:
+def _fill(store: Path, plan: Plan, executor: Executor, progress: bool) -> Counter[str]:
     """Do the unfinished chunks, and return the tally of the whole store."""
     request, grid = plan.request, plan.request.grid
     total = count_chunks(grid, plan.lengths)
     with new_run(store) as run, _saying_how_to_go_on(store):
         done, tally = take_stock(store, plan.variables)
         if done or plan.formula:
-            check_finished_points(store, plan, done, means.calculator)
+            check_finished_points(store, plan, done, executor.dispatcher)
         mend_coordinates(store, plan)
         done_points = sum(tally[status] for status in STATUSES)
         if progress:
@@ -159,7 +154,7 @@ def _fill(store: Path, plan: Plan, means: Means, progress: bool) -> Counter[str]
         if len(done) < total:
             job = Job(run, replace(request, grid=Grid({}, {})), plan.variables, plan.chunk_shape)
             with progress_bar("sweep", grid.count, shown=progress, done=done_points) as advance:
-                means.work(job, chunks_of(grid, plan.lengths, lambda name: name not in done), advance)
+                executor.work(job, chunks_of(grid, plan.lengths, lambda name: name not in done), advance)
             done, tally = take_stock(store, plan.variables)
         if len(done) < total:
             raise SweepError(f"{total - len(done):,} of the chunks that were written are not in the store")

@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 from pmqkd_jax.atomic import sync_folder, sync_tree
 from pmqkd_jax.formats import zarr_store
 from pmqkd_jax.formats.contents import FORMAT_VERSION, reading, stamped
+from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.protocols.register import attrs_of, is_built_in
+from pmqkd_jax.protocols.register import attrs_of
 from pmqkd_jax.studies.outputs import as_text, result_of, texts_of
-from pmqkd_jax.studies.request import Request
 from pmqkd_jax.sweeps.chunks import Chunk
 from pmqkd_jax.sweeps.configuration import configuration_of, differences
 from pmqkd_jax.sweeps.errors import writing_to
@@ -78,7 +78,7 @@ def _write_empty(folder: Path, plan: Plan) -> None:
 
     grid, variants, texts = plan.request.grid, plan.request.variants, texts_of(plan.request)
     labels = result_of(plan.request, {}).to_xarray().drop_vars(plan.variables, errors="ignore")
-    if "best" in labels.attrs or not all(map(is_built_in, variants.protocols)):
+    if "best" in labels.attrs or not variants.are_built_in:
         labels.attrs[zarr_store.ORDER] = "/".join([*map(str, labels.coords), *plan.variables])
     zarr_store.write(stamped(labels), folder)
     root = zarr.open_group(zarr_store.local_store(folder), mode="r+", use_consolidated=False)

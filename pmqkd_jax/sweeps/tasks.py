@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 
 from pmqkd_jax.engine.devices import choose_hardware
-from pmqkd_jax.sweeps.agreement import Witness
+from pmqkd_jax.sweeps.agreement import ReferenceSample
 from pmqkd_jax.sweeps.chunks import Chunk
 from pmqkd_jax.sweeps.errors import SweepError
 from pmqkd_jax.sweeps.job import Job
 from pmqkd_jax.version import __version__
 
 if TYPE_CHECKING:
-    from pmqkd_jax.studies.compute import Calculator
+    from pmqkd_jax.engine.dispatch import Dispatcher
 
 # On a worker: the runs whose sample it has reproduced.
 _proven: set[str] = set()
@@ -39,8 +39,9 @@ def task(function: Callable[..., Any], job: Job, *arguments: Any) -> tuple[Any, 
     """
     with ExitStack() as stack:
         # A user's rate travels as code, since a worker may not have its module.
-        for formula in (formula for member in job.request.variants.members for formula in member.formulas):
-            module = sys.modules.get(getattr(formula.rate, "__module__", ""))
+        formulas = [formula for member in job.request.variants.members for formula in member.formulas]
+        for own in (own for formula in formulas for own in formula.functions):
+            module = sys.modules.get(getattr(own, "__module__", ""))
             is_users = module and module.__name__.partition(".")[0] not in (
                 "pmqkd_jax",
                 "jax",
@@ -56,7 +57,7 @@ def task(function: Callable[..., Any], job: Job, *arguments: Any) -> tuple[Any, 
     return exec, _script(), {"python": "{}.{}".format(*sys.version_info), "version": __version__, "parcel": parcel}
 
 
-def check_worker(job: Job, witness: Witness, device: str, computing: bool = False) -> Calculator:
+def check_worker(job: Job, reference: ReferenceSample, device: str, computing: bool = False) -> Dispatcher:
     job.run.check_access()
     hardware = choose_hardware(device)
     if hardware.devices[0].platform == "cpu":
@@ -65,16 +66,16 @@ def check_worker(job: Job, witness: Witness, device: str, computing: bool = Fals
 
     import jax
 
-    from pmqkd_jax.studies.compute import Calculator
+    from pmqkd_jax.engine.dispatch import Dispatcher
 
     jax.config.update("jax_enable_x64", True)  # a worker is shared, and another task may have turned it off
-    calculator = Calculator(job.request, hardware)
-    if objection := witness.objection(calculator, computing=computing):
+    dispatcher = Dispatcher(job.request, hardware)
+    if objection := reference.objection(dispatcher, computing=computing):
         raise SweepError(f"{objection}; install the same code there, and restart it")
-    return calculator
+    return dispatcher
 
 
-def do_chunk(job: Job, witness: Witness, device: str, chunk: Chunk) -> None:
-    calculator = check_worker(job, witness, device, computing=job.run.name not in _proven)
+def do_chunk(job: Job, reference: ReferenceSample, device: str, chunk: Chunk) -> None:
+    dispatcher = check_worker(job, reference, device, computing=job.run.name not in _proven)
     _proven.add(job.run.name)
-    job.write(chunk, *job.compute(chunk, calculator))
+    job.write(chunk, *job.compute(chunk, dispatcher))

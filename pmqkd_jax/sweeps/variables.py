@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.model.arms import sides_given
 from pmqkd_jax.model.common import CHANNEL
 from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.studies.outputs import winner_names
-from pmqkd_jax.studies.request import Request
 from pmqkd_jax.studies.runner import result_names
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import pmqkd_jax as pm
 from pmqkd_jax import progress
-from pmqkd_jax.studies.compute import Calculator
+from pmqkd_jax.engine.dispatch import Dispatcher
 
 
 @pytest.fixture
@@ -55,6 +55,6 @@ def test_a_terminal_is_told_what_was_written(command, monkeypatch):
 def test_advice_on_memory_and_on_a_picture_as_output(command, monkeypatch):
     assert "use --plot" in command("optimize --distance-km 1 -o curve.png")[2]
     assert "give --plot" in command("optimize --distance-km 1 --xlim 0:4")[2]
-    monkeypatch.setattr(Calculator, "optimize", lambda *_: bytearray(2**60))
+    monkeypatch.setattr(Dispatcher, "optimize", lambda *_: bytearray(2**60))
     status, _, errors = command("optimize --distance-km 0:9:1")
     assert status == 1 and "out of memory with 10 points. `sweep`" in errors

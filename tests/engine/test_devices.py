@@ -16,7 +16,7 @@ ON_FOUR_DEVICES = """
 import dataclasses, sys, jax, pmqkd_jax as pm
 from jax import export
 from pmqkd_jax.engine import batches, compilation, devices, kernels
-from pmqkd_jax.protocols.general import solver_for
+from pmqkd_jax.protocols.planner import solver_for
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.protocols.pm import PM
 
@@ -25,7 +25,8 @@ hardware = devices.choose_hardware("cpu")
 assert len(hardware.devices) == 4
 for count in sys.argv[2:]:
     pm.save(pm.optimize(distance_km=f"log:1:600:{count}", rounds=1e12, device="cpu"), f"{sys.argv[1]}/{count}.nc")
-program = batches.Engine(hardware).prepare("search", equal_arms(PM.formulas[0])).result().as_text()
+engine = batches.Engine(hardware)
+program = engine.prepare(engine.kernel("search", equal_arms(PM.formulas[0]))).result().as_text()
 assert "num_partitions=4" in program
 assert not any(word in program for word in ("all-reduce", "all-gather", "all-to-all", "collective-"))
 function, shapes = compilation.jitted(kernels.Kernel("search", equal_arms(PM.formulas[-1]), 512, 64), hardware.devices)

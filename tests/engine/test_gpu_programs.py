@@ -1,5 +1,7 @@
 """The way to a GPU, as far as it can be gone without one. Some of it needs JAX's CUDA plug-in."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -10,42 +12,47 @@ from experiments import gpu_program
 from pmqkd_jax.engine.batches import kernel_for
 from pmqkd_jax.engine.compilation import jitted
 from pmqkd_jax.engine.devices import gpu_hardware
-from pmqkd_jax.model.common import ARM_LOSSES
+from pmqkd_jax.engine.kernels import Slopes
 from pmqkd_jax.model.protocol import Choices
-from pmqkd_jax.physics.mixture import Node, named_rows
-from pmqkd_jax.protocols.general import solver_for
+from pmqkd_jax.physics.link import LinkBuilder
+from pmqkd_jax.protocols.planner import planner_for, solver_for
 from pmqkd_jax.protocols.pm import groups
 from pmqkd_jax.protocols.register import PROTOCOLS
 from pmqkd_jax.search import pool
-from tests.support.own_protocols import SINGLE_PHOTON
+from tests.support.own_protocols import SINGLE_PHOTON, WITH_COUNTS
 
 
 def every_kernel():
-    ideal = dict.fromkeys((*ARM_LOSSES, "dead_time_ns", "intensity_error", "phase_reference"), np.array(0.0))
-    ideal["extinction_db"] = ideal["min_extinction_db"] = np.array(np.inf)
-    for protocol in (*PROTOCOLS.values(), SINGLE_PHOTON):
+    for protocol in (*PROTOCOLS.values(), SINGLE_PHOTON, WITH_COUNTS):
+        choices = Choices.of(protocol, {})
+        builder = LinkBuilder.of(choices)
+        ideal = builder({"distance_km": np.array(0.0)})
+        given = ("distance_km", "rounds", "misalignment")
         for formula in protocol.formulas:
-            solvers = [solver for _, solver in solver_for(Choices.of(protocol, {}), formula).cases(ideal, {})]
+            planner, general = planner_for(formula), solver_for(choices, formula)
+            yield "sensitivity", general, (given, Slopes(builder, given))
+            solvers = [solver for _, solver in planner.cases(general, ideal, {})]
             restrictions = ((), ("mu",), ("p_weak",), ("p_weak", "tilt"))
             # Those with the fewest parts and with the most. The others are mixtures of the two.
             kinds = dict.fromkeys([solvers[0], solvers[-1]], restrictions)
-            if formula.over_pass:
-                kinds[solvers[0].for_links(named_rows(Node(np.ones(10), np.ones(10))))] = ((),)
+            if formula.key:
+                kinds[replace(solvers[0], nodes=(10, 2))] = ((),)
+                yield "counts", general, (tuple(count.name for count in formula.counts),)
             for solver, pins in kinds.items():
-                yield from (("evaluate", solver), ("sensitivity", solver))
-                searches = (solver.confined_to(dict.fromkeys(formula.settings.keys() & names)) for names in pins)
-                for searcher in dict.fromkeys(searches):
-                    yield from (
-                        (operation, searcher) for operation in ["start"] * bool(searcher.start_rows) + ["search"]
-                    )
+                yield "evaluate", solver, ()
+                intervals = (dict.fromkeys(formula.settings.keys() & names) for names in pins)
+                for searcher in dict.fromkeys(planner.for_search(solver, each) for each in intervals):
+                    for operation in ("start", "search") if searcher.start_rows else ("search",):
+                        yield operation, searcher, ()
 
 
-def case(operation, solver):
-    is_rare = operation == "sensitivity" or solver.confined or solver.is_mixture
-    return pytest.param(operation, solver, id=f"{operation}-{solver.formula.name}", marks=[pytest.mark.slow] * is_rare)
+def case(operation, solver, more):
+    is_rare = operation == "sensitivity" or solver.confined or solver.nodes[0]
+    marks = [pytest.mark.slow] if is_rare else []
+    return pytest.param(operation, solver, more, id=f"{operation}-{solver.formula.name}", marks=marks)
 
 
-EVERY_KERNEL = pytest.mark.parametrize(("operation", "solver"), [case(*kernel) for kernel in every_kernel()])
+EVERY_KERNEL = pytest.mark.parametrize(("operation", "solver", "more"), [case(*kernel) for kernel in every_kernel()])
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +61,9 @@ def card():
 
 
 @EVERY_KERNEL
-def test_every_kernel_lowers_for_cuda_in_float64_and_calls_no_python(operation, solver):
+def test_every_kernel_lowers_for_cuda_in_float64_and_calls_no_python(operation, solver, more):
     cpu = tuple(jax.devices("cpu")[:1])
-    function, shapes = jitted(kernel_for(gpu_hardware(cpu), operation, solver), cpu)
+    function, shapes = jitted(kernel_for(gpu_hardware(cpu), operation, solver, *more), cpu)
     exported = export.export(function, platforms=["cuda"])(*(jax.ShapeDtypeStruct(s.shape, s.dtype) for s in shapes))
     assert exported.out_avals[0].dtype == np.float64
     assert "custom_call" not in exported.mlir_module() and "f32" not in exported.mlir_module()
@@ -64,8 +71,8 @@ def test_every_kernel_lowers_for_cuda_in_float64_and_calls_no_python(operation, 
 
 @pytest.mark.slow
 @EVERY_KERNEL
-def test_every_kernel_compiles_for_an_a100_and_seldom_waits(card, operation, solver):
-    program = gpu_program.compiled_for(card, operation, solver)
+def test_every_kernel_compiles_for_an_a100_and_seldom_waits(card, operation, solver, more):
+    program = gpu_program.compiled_for(card, operation, solver, *more)
     assert 0 < gpu_program.memory_of(program) < 2e9
     if operation == "search":
         step = gpu_program.search_step(program.as_text())

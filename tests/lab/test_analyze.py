@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import pmqkd_jax as pm
-from pmqkd_jax.lab import family
+from pmqkd_jax.protocols.pm import candidates
 
 INTENSITIES = {"mu": 0.0797, "nu": 0.0275}
 TOTALS = {
@@ -108,7 +108,7 @@ def test_rounding_never_lengthens_a_huge_key(scale, tilt):
 
 @pytest.mark.parametrize("count", [2, 3, 8, 64])
 def test_the_family_holds_each_arc_once(count):
-    arcs = [frozenset(np.flatnonzero(row).tolist()) for row in family.arcs(count)]
+    arcs = [frozenset(np.flatnonzero(row).tolist()) for row in candidates.arcs(count)]
     expected = {frozenset((j + i) % count for i in range(n + 1)) for j in range(count) for n in range(count)}
     assert set(arcs) == expected
     assert len(arcs) == len(expected)

@@ -11,6 +11,7 @@ from pmqkd_jax.pure import binary_entropy, click_probability, expected_lower, ex
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "single_photon.py"
 SINGLE_PHOTON = runpy.run_path(str(EXAMPLE))["SINGLE_PHOTON"]
+WITH_COUNTS = runpy.run_path(str(EXAMPLE.with_name("with_counts.py")))["WITH_COUNTS"]
 _MOST_GROUPS = 64
 
 

@@ -17,9 +17,9 @@ NO_PACKAGE = "import sys; sys.modules['pmqkd_jax'] = None"
 OTHER_VERSION = "import pmqkd_jax; pmqkd_jax.__version__ = '0.0.1'"
 OTHER_PYTHON = """import collections, sys
 sys.version_info = collections.namedtuple('Version', 'major minor micro')(3, 99, 0)"""
-EDITED_FORMULA = """from pmqkd_jax.protocols.pm import rate
-honest = rate.key_per_click
-rate.key_per_click = lambda phase_error, leak: honest(phase_error, leak / 2)"""
+EDITED_FORMULA = """from pmqkd_jax.protocols.pm import key
+honest = key.key_per_click
+key.key_per_click = lambda phase_error, correction: honest(phase_error, correction / 2)"""
 # What a worker sees that has no mount of the store's file system.
 NO_STORE = "import pathlib; f = pathlib.Path.is_dir; pathlib.Path.is_dir = lambda p: '.zarr' not in str(p) and f(p)"
 STORE_AGAIN = "import __main__, pathlib; pathlib.Path.is_dir = __main__.f"

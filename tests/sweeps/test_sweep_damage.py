@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pmqkd_jax as pm
-from pmqkd_jax.protocols.pm import rate
+from pmqkd_jax.protocols.pm import asymptotic
 
 RELEASED = Path(__file__).parents[1] / "data" / "formats" / "v1" / "sweep.zarr"
 
@@ -30,7 +30,7 @@ def test_a_lost_part_is_an_error_for_readers_and_is_mended_by_the_next_run(study
 @pytest.mark.parametrize("factor", [2, 1 + 1e-7])
 @pytest.mark.parametrize("unfinished", [True, False])
 def test_a_store_is_not_resumed_by_an_edited_formula(study, store, contents, monkeypatch, factor, unfinished):
-    def edited(*arguments, even_rate=rate.even_rate):
+    def edited(*arguments, even_rate=asymptotic.even_rate):
         found = even_rate(*arguments)
         return found._replace(scale=factor * found.scale)
 
@@ -39,7 +39,7 @@ def test_a_store_is_not_resumed_by_an_edited_formula(study, store, contents, mon
         for path in store.rglob("c.1.1"):
             path.unlink()
     before = contents(store)
-    monkeypatch.setattr(rate, "even_rate", edited)
+    monkeypatch.setattr(asymptotic, "even_rate", edited)
     with pytest.raises(ValueError, match="begun by code that computes other results: key_rate is"):
         study.run(store)
     assert contents(store) == before

@@ -12,9 +12,9 @@ import xarray as xr
 
 import pmqkd_jax as pm
 from pmqkd_jax.cli.main import run
+from pmqkd_jax.engine.dispatch import Dispatcher
 from pmqkd_jax.model.common import NOT_CONVERGED
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.studies.compute import Calculator
 from pmqkd_jax.sweeps.chunks import chunk_lengths
 
 SITE = {"dims": "site", "coords": {"site": ["north", "süd", "=east"]}}
@@ -190,12 +190,12 @@ def test_bad_arguments_are_refused_without_jax_and_write_nothing(processes):
 
 
 def test_points_that_did_not_converge_are_kept_and_give_status_1_every_time(store, monkeypatch, capsys):
-    def spoilt(calculator, points, count, optimize=Calculator.optimize):
-        results = optimize(calculator, points, count)
+    def spoilt(dispatcher, points, count, optimize=Dispatcher.optimize):
+        results = optimize(dispatcher, points, count)
         results["status"][points["distance_km"] == 20] = NOT_CONVERGED
         return results
 
-    monkeypatch.setattr(Calculator, "optimize", spoilt)
+    monkeypatch.setattr(Dispatcher, "optimize", spoilt)
     for _ in ("first run", "nothing left to do"):
         assert run(["sweep", "--distance-km=0:40:10", "--chunk-points=2", "-o", str(store)]) == 1
         assert "4 ok, 0 no_key, 1 not_converged" in capsys.readouterr().err
@@ -220,12 +220,12 @@ def test_the_announced_size_is_near_the_real_one(store, capsys):
 
 
 def test_a_grid_at_the_limit_is_begun_and_sliced_without_being_built(store, monkeypatch):
-    def first_chunk_only(*arguments, optimize=Calculator.optimize):
-        monkeypatch.setattr(Calculator, "optimize", lambda *_: 1 / 0)
+    def first_chunk_only(*arguments, optimize=Dispatcher.optimize):
+        monkeypatch.setattr(Dispatcher, "optimize", lambda *_: 1 / 0)
         return optimize(*arguments)
 
     pm.optimize(distance_km=1)  # compiling is no part of this
-    monkeypatch.setattr(Calculator, "optimize", first_chunk_only)
+    monkeypatch.setattr(Dispatcher, "optimize", first_chunk_only)
     axes = {"distance_km": range(1000), "extra_loss_db": range(1000), "dark_count": "log:1e-10:1e-6:10000"}
     tracemalloc.start()
     try:

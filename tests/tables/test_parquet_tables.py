@@ -7,8 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import pmqkd_jax as pm
+from pmqkd_jax.inputs.points import read_points
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.studies.points import read_points
 
 LINKS = pd.DataFrame({"name": ["Zürich", "=b"], "distance_km": [100, 200], "Misalignment (%)": [3.0, np.nan]})
 

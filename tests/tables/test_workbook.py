@@ -5,8 +5,8 @@ import numpy as np
 import openpyxl
 import pytest
 
+from pmqkd_jax.inputs.points import read_points
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.studies.points import read_points
 from pmqkd_jax.tables.workbook import MOST_UNPACKED_BYTES
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pmqkd_jax.model.protocol import Formula, Protocol
+from pmqkd_jax.model.formula import BASIC_MODEL, Formula
+from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.protocols.pm import MU, PM, REPORTED
 
 
@@ -15,8 +16,9 @@ def _baseline(name: str, label: str, description: str, *, unequal_arms: bool, mu
         domains=(replace(MU, high=2, description=mu),),
         results=REPORTED,
         finite=False,
+        models=BASIC_MODEL,
         ignores=("phase_slices", "epsilon"),
-        solver=f"{__name__}.solver:IntensitySolver",
+        planner=f"{__name__}.solver:IntensityPlanner",
     )
     # Their results were released with phase matching's columns, and keep them.
     return Protocol(

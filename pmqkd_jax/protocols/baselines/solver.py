@@ -8,8 +8,11 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
+from pmqkd_jax.model.formula import resolved
+from pmqkd_jax.objectives.checked import prepared
 from pmqkd_jax.physics.entropy import entropy_and_slope
 from pmqkd_jax.physics.rate import Fields
+from pmqkd_jax.protocols.planner import Planner
 from pmqkd_jax.protocols.solver import Batch, Optimum, Solver
 from pmqkd_jax.search import trust_region
 from pmqkd_jax.search.pool import climb_all, queue_of
@@ -31,10 +34,14 @@ class IntensitySolver(Solver):
         start = trust_region.Start(jnp.log(mu)[None], 1 / mu[None, None], jnp.log(low)[None], jnp.log(high)[None])
 
         def slope(link: Fields, point: Array) -> trust_region.Slope:
-            return trust_region.slope_of(lambda at: self.formula.function(link, Fields(mu=jnp.exp(at[0]))), point)
+            return trust_region.slope_of(lambda at: resolved(self.formula.rate)(link, Fields(mu=jnp.exp(at[0]))), point)
 
         outcome = partial(trust_region.outcome, well_started=not limits)
-        top = climb_all(slope, outcome, queue_of((self.completed(link), start), batch.length), batch.lanes)
+        top = climb_all(slope, outcome, queue_of((prepared(self.formula, link), start), batch.length), batch.lanes)
         # exp(ln x) need not be x, and a pinned setting must come back as it was given.
         settings = Fields(mu=jnp.clip(jnp.exp(top.point[0]), low, high))
         return Optimum(settings, jnp.maximum(top.height, 0.0), top.converged)
+
+
+class IntensityPlanner(Planner):
+    solver = IntensitySolver

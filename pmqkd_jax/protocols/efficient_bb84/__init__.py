@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from pmqkd_jax.model.common import SECRECY
-from pmqkd_jax.model.protocol import Formula, Protocol
+from pmqkd_jax.model.formula import BASIC_MODEL, RUN, Count, Formula
+from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Parameter, Setting
 from pmqkd_jax.model.relations import SECRECY_RELATION, Relation
 from pmqkd_jax.protocols.three_intensities import DECOY_SETTINGS, MU, REPORTED, reported
@@ -19,6 +20,11 @@ _PARAMETERS = (
 _P_BASIS = Setting("p_basis", high=1, ends="()", label="Key-basis probability", symbol="q",
                    description="probability that Alice, and likewise Bob, picks the key basis")
 # fmt: on
+_CLICKS = [f"{basis}_{setting}" for basis in ("key", "test") for setting in ("signal", "weak", "vacuum")]
+_COUNTS = (
+    *(Count(name, "sifted clicks in this basis, at this intensity") for name in _CLICKS),
+    *(Count(f"{name}_errors", "errors among them", part_of=name) for name in _CLICKS),
+)
 # Each is mu, nu/mu, p_signal, p_weak/(1 − p_signal) and p_basis. The peaks lie on either side of the cap on errors, or
 # have weak pulses as the key. On each of 30,000 random links, two or more of these lead to the highest.
 _STARTS = (
@@ -52,17 +58,22 @@ EFFICIENT_BB84 = Protocol(
     formulas=(
         Formula(
             "efficient_bb84",
-            rate=f"{__name__}.rate:finite_rate",
+            counts=_COUNTS,
+            expected=f"{__name__}.counts:expected_counts",
+            key=f"{__name__}.key:key_from_counts",
+            run=(*RUN, "correctness"),
+            models=BASIC_MODEL | {"epsilon", "afterpulse", "correctness"},
             domains=(*DECOY_SETTINGS, _P_BASIS),
             results=REPORTED,
             finite=True,
-            over_pass="whole",
+            exponential_in="whole",
             starts=_STARTS,
             ignores=("phase_slices",),
         ),
         Formula(
             "efficient_bb84_limit",
-            rate=f"{__name__}.rate:asymptotic_rate",
+            rate=f"{__name__}.asymptotic:asymptotic_rate",
+            models=BASIC_MODEL | {"afterpulse"},
             domains=(MU,),
             results=REPORTED,
             finite=False,

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from pmqkd_jax.model.common import SECRECY
-from pmqkd_jax.model.protocol import Formula, Protocol
+from pmqkd_jax.model.formula import BASIC_MODEL, RUN, Count, Formula
+from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Parameter
 from pmqkd_jax.model.relations import SECRECY_RELATION
 from pmqkd_jax.protocols.three_intensities import (
@@ -12,6 +13,7 @@ from pmqkd_jax.protocols.three_intensities import (
     P_SIGNAL,
     REPORTED,
     reported,
+    senders_of,
 )
 
 # fmt: off
@@ -19,6 +21,13 @@ _INTERVAL = Parameter("pairing_interval", 1e6, low=1, ends="[]", label="Pairing 
                       style="log", design=True,
                       description="most rounds from a click to its partner; phase drift is not modelled")
 # fmt: on
+_PAIRS = ("vv", "vw", "wv", "vs", "sv", "vd", "dv", "ww", "ss")
+_COUNTS = (
+    Count("clicks", "the clicks that are kept for pairing"),
+    *(Count(pair, f"pairs in whose two rounds {senders_of(pair)}", part_of="clicks") for pair in _PAIRS),
+    Count("ss_errors", "errors among the signal pairs", part_of="ss"),
+    Count("dd_errors", "errors among the pairs of four weak pulses whose phases match", part_of="clicks"),
+)
 # Each is mu, nu/mu, p_signal and p_weak/(1 − p_signal). Where dark counts set the reach there can be a second peak. On
 # each of 40,000 random links with key, two or more of these lead to the highest.
 _STARTS = (
@@ -49,7 +58,11 @@ MODE_PAIRING = Protocol(
     formulas=(
         Formula(
             "mode_pairing",
-            rate=f"{__name__}.rate:finite_rate",
+            counts=_COUNTS,
+            expected=f"{__name__}.counts:expected_counts",
+            key=f"{__name__}.key:key_from_counts",
+            run=(*RUN, "phase_slices"),
+            models=BASIC_MODEL | {"epsilon", "phase_slices", "pairing_interval"},
             domains=DECOY_SETTINGS,
             results=REPORTED,
             finite=True,
@@ -57,7 +70,8 @@ MODE_PAIRING = Protocol(
         ),
         Formula(
             "mode_pairing_limit",
-            rate=f"{__name__}.rate:asymptotic_rate",
+            rate=f"{__name__}.asymptotic:asymptotic_rate",
+            models=BASIC_MODEL | {"pairing_interval"},
             domains=(MU, P_SIGNAL),
             results=REPORTED,
             finite=False,

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from pmqkd_jax.model.protocol import Concern, Formula, Protocol
+from pmqkd_jax.model.formula import BASIC_MODEL, Count, Formula
+from pmqkd_jax.model.protocol import Concern, Protocol
 from pmqkd_jax.model.quantities import Choice, Domain, Ordered, Parameter, Probabilities, Quantity, Setting
 from pmqkd_jax.model.relations import Relation
 
@@ -80,20 +81,52 @@ _ASYMPTOTIC_BOUND = Choice("asymptotic_bound", "phase error where rounds is inf"
 REPORTED = ("phase_error", "gain", "qber", "discreteness")
 _ASYMPTOTIC = (MU, _GROUPS, _SHARE)
 _FINITE = (Ordered(MU, _NU), PROBABILITIES, _GROUPS, _SHARE)
+_PLANNER, _PREPARE = f"{__name__}.planner:PhaseMatchingPlanner", f"{__name__}.link:prepared_link"
+_MODELS = BASIC_MODEL | {"phase_slices", "epsilon"}
+_COUNTS = (
+    Count("signal", "clicks in rounds in which both senders chose the signal, over all groups"),
+    Count("weak", "likewise for the weak pulse"),
+    Count("vacuum", "likewise for the vacuum"),
+    Count("signal_errors", "errors among the signal's clicks, if all had the phase of group 0", part_of="signal"),
+    Count("mismatch_errors", "further errors, for each unit of a group's mismatch", part_of="signal"),
+)
+_RUN = (
+    "rounds", "confidence", "ec_efficiency", "phase_slices", "first_mismatch", "half_log_factorial",
+    "vacuum_ratio", "least_vacuum_ratio", "intensity_error",
+)  # fmt: skip
 
 
-def _formula(name: str, when: tuple[str, str], domains: tuple[Domain, ...], *results: str) -> Formula:
-    finite = PROBABILITIES in domains
+def _finite(bound: str, domains: tuple[Domain, ...], *results: str) -> Formula:
+    return Formula(
+        bound,
+        domains,
+        counts=_COUNTS,
+        expected=f"{__name__}.counts:expected_counts",
+        key=f"{__name__}.key:{bound}_key",
+        run=_RUN,
+        planned=f"{__name__}.counts:planned_settings" if "slack" in results else None,
+        prepare=_PREPARE,
+        results=(*REPORTED, *results),
+        models=_MODELS | {*SOURCES},
+        finite=True,
+        when=(("bound", bound),),
+        most_rounds=math.inf,  # `prepare` has its own limit
+        planner=_PLANNER,
+        exponential_in="arms",
+    )
+
+
+def _asymptotic(name: str, when: tuple[str, str]) -> Formula:
     return Formula(
         name,
-        rate=f"{__name__}.rate:{name}_rate",
-        domains=domains,
-        results=(*REPORTED, *results),
-        finite=finite,
+        _ASYMPTOTIC,
+        rate=f"{__name__}.asymptotic:{name}_rate",
+        prepare=_PREPARE,
+        results=REPORTED,
+        models=_MODELS,
+        finite=False,
         when=(when,),
-        over_pass="arms" if finite else "",
-        assumes=() if finite else SOURCES,
-        solver=f"{__name__}.solver:PhaseMatchingSolver",
+        planner=_PLANNER,
     )
 
 
@@ -107,13 +140,13 @@ PM = Protocol(
     choices=(_BOUND, _ASYMPTOTIC_BOUND, _PHASE_REFERENCE),
     optional=(*SOURCES, _SECRECY.name, _PHASE_REFERENCE.name),
     formulas=(
-        _formula("chernoff", ("bound", "chernoff"), _FINITE),
-        _formula("joint", ("bound", "joint"), (*_FINITE, _TILT)),
-        _formula("gaussian", ("bound", "gaussian"), _FINITE, "epsilon_achieved"),
-        _formula("discrete", ("bound", "discrete"), (*_FINITE, _TILT), "slack"),
-        _formula("discrete_limit", ("bound", "discrete"), _ASYMPTOTIC),
-        _formula("even", ("asymptotic_bound", "even"), _ASYMPTOTIC),
-        _formula("single_photon", ("asymptotic_bound", "single_photon"), _ASYMPTOTIC),
+        _finite("chernoff", _FINITE),
+        _finite("joint", (*_FINITE, _TILT)),
+        _finite("gaussian", _FINITE, "epsilon_achieved"),
+        _finite("discrete", (*_FINITE, _TILT), "slack"),
+        _asymptotic("discrete_limit", ("bound", "discrete")),
+        _asymptotic("even", ("asymptotic_bound", "even")),
+        _asymptotic("single_photon", ("asymptotic_bound", "single_photon")),
     ),
     concerns=(
         Concern(

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pmqkd_jax.model.grid import Floats
+from pmqkd_jax.protocols.planner import Intervals, Run
 from pmqkd_jax.protocols.pm.link import Settings
 from pmqkd_jax.protocols.pm.problem import FREE_LIMITS, Problem
-from pmqkd_jax.protocols.solver import Intervals, Run
 
 _SIGNAL, _WEAK, _VACUUM, _GROUPS, _TILT = map(
     Settings._fields.index, ("p_signal", "p_weak", "p_vacuum", "groups", "tilt")

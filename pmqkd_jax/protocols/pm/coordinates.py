@@ -19,13 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pmqkd_jax.objectives.steady import with_planned
 from pmqkd_jax.physics.numerics import TINY, logit, select, sigmoid
 from pmqkd_jax.physics.rate import Rate
 from pmqkd_jax.protocols.pm.decoy import joint_weights, largest_tilt
+from pmqkd_jax.protocols.pm.key import pulses_at
 from pmqkd_jax.protocols.pm.link import Settings
 from pmqkd_jax.protocols.pm.problem import Problem, Task, limits_of
 from pmqkd_jax.protocols.pm.pulses import PerSetting, Pulses
-from pmqkd_jax.protocols.pm.rate import design_of
 
 Coordinates = dict[str, Any]
 
@@ -88,8 +89,9 @@ def box(problem: Problem, task: Task) -> tuple[Array, Array]:
 
 def _design(problem: Problem, task: Task, settings: Settings) -> tuple[Pulses, Array, Array | None]:
     """The pulses, the kept fraction and the slack, which the weights depend on."""
-    pulses, slack = design_of(task.channel, settings, problem.arms(task.channel, settings), problem.formula.name)
-    return pulses, 2 * settings.groups / task.channel.phase_slices, slack
+    link, chosen = problem.arguments(task.channel, settings)
+    slack = with_planned(problem.formula, link, chosen).get("slack")
+    return pulses_at(chosen, link), 2 * settings.groups / link.phase_slices, slack
 
 
 def _largest_tilt(problem: Problem, task: Task, settings: Settings) -> Array:

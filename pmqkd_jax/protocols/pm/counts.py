@@ -1,72 +1,73 @@
-"""Phase matching's expected clicks and errors in a round of each setting. They add up over the links of a pass."""
+"""Phase matching's expected clicks and errors."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.physics.channel import click_probability
 from pmqkd_jax.physics.dead_time import live_part
-from pmqkd_jax.physics.mixture import averaged
-from pmqkd_jax.protocols.pm.link import Arms, Channel, Settings, mix_arms
+from pmqkd_jax.physics.rate import Fields
+from pmqkd_jax.protocols.pm.link import Arms, arms_at
+from pmqkd_jax.protocols.pm.pulses import planned_slack
 
 
-class Counts(NamedTuple):
-    signal: Array  # Q(μ)
+class SignalGains(NamedTuple):
+    """In one signal round."""
+
+    clicks: Array  # Q(μ)
     errors: Array  # Q(μ)·E₀
     mismatch_errors: Array  # group j has e_Δ(j) times this many more
-    weak: Any = None
-    vacuum: Any = None
 
 
-def _gain(channel: Channel, arms: Arms, intensity: Array) -> Array:
-    return click_probability(channel.dark_count, -jnp.expm1(-arms.eta * intensity))
+def _gain(link: Fields, arms: Arms, intensity: Array) -> Array:
+    return click_probability(link.dark_count, -jnp.expm1(-arms.eta * intensity))
 
 
-def live_fraction(channel: Channel, arms: Arms, mean_intensity: Array) -> Array | float:
+def live_fraction(link: Fields, arms: Arms, mean_intensity: Array) -> Array | float:
     """What dead time leaves of the clicks. Rounds with unequal picks give no key, but blind the detectors too."""
-    return 1.0 if channel.dead_rounds is None else live_part(channel.dead_rounds, _gain(channel, arms, mean_intensity))
+    return 1.0 if link.dead_rounds is None else live_part(link.dead_rounds, _gain(link, arms, mean_intensity))
 
 
-def mean_intensity(channel: Channel, settings: Settings) -> Array:
+def mean_intensity(link: Fields, settings: Fields) -> Array:
     """Of a finite run, both senders together."""
     mean = settings.p_signal * settings.mu + settings.p_weak * settings.nu
-    return mean if channel.leak is None else mean + settings.p_vacuum * settings.mu * channel.leak
+    return mean if link.vacuum_ratio is None else mean + settings.p_vacuum * settings.mu * link.vacuum_ratio
 
 
-def signal_counts(channel: Channel, settings: Settings, arms: Arms, live: Array | float) -> Counts:
-    """Q = 1 − (1 − 2p_d)e^(−ημ) and Q·E_j = [p_d + ημ·e_j]·e^(−ημ), from the paper's main text, each times `live`.
+def signal_gains(link: Fields, mu: Array, arms: Arms, factor: Array | float) -> SignalGains:
+    """Q = 1 − (1 − 2p_d)e^(−ημ) and Q·E_j = [p_d + ημ·e_j]·e^(−ημ), from the paper's main text, each times `factor`.
 
     e_j = e_Δ(j) + e_d on equal arms, and ½ − V(½ − e_Δ(j) − e_d) with visibility V on unequal ones.
     """
-    eta, blur, _ = arms
-    photons = eta * settings.mu
+    photons = arms.eta * mu
     arrival = -jnp.expm1(-photons)
-    misalignment = channel.misalignment + blur * (0.5 - channel.misalignment)
-    return Counts(
-        live * click_probability(channel.dark_count, arrival),
-        live * (channel.dark_count + photons * misalignment) * (1 - arrival),
-        live * photons * (1 - blur) * (1 - arrival),
+    misalignment = link.misalignment + arms.visibility_loss * (0.5 - link.misalignment)
+    return SignalGains(
+        factor * click_probability(link.dark_count, arrival),
+        factor * (link.dark_count + photons * misalignment) * (1 - arrival),
+        factor * photons * (1 - arms.visibility_loss) * (1 - arrival),
     )
 
 
-def _steady_counts(channel: Channel, settings: Settings, arms: Arms) -> Counts:
-    live = live_fraction(channel, arms, mean_intensity(channel, settings))
-    vacuum = 2 * channel.dark_count if channel.leak is None else _gain(channel, arms, settings.mu * channel.leak)
-    weak = _gain(channel, arms, settings.nu)
-    return signal_counts(channel, settings, arms, live)._replace(weak=live * weak, vacuum=live * vacuum)
+def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
+    """p_a²·Q(μ_a) clicks a round for the setting a, at nominal intensities: only equal picks are kept."""
+    arms = arms_at(link, settings)
+    live = live_fraction(link, arms, mean_intensity(link, settings))
+    signal = signal_gains(link, settings.mu, arms, live * settings.p_signal**2)
+    vacuum = 2 * link.dark_count if link.vacuum_ratio is None else _gain(link, arms, settings.mu * link.vacuum_ratio)
+    return {
+        "signal": signal.clicks,
+        "weak": live * settings.p_weak**2 * _gain(link, arms, settings.nu),
+        "vacuum": live * settings.p_vacuum**2 * vacuum,
+        "signal_errors": signal.errors,
+        "mismatch_errors": signal.mismatch_errors,
+    }
 
 
-def expected_counts(channel: Channel, settings: Settings, arms: Arms) -> Counts:
-    """Those of all three settings, at nominal intensities; for a pass, their mean over it."""
-
-    def at_node(ratio_a: Array, ratio_b: Array) -> Counts:
-        scaled = channel._replace(eta_a=channel.eta_a * ratio_a, eta_b=channel.eta_b * ratio_b)
-        # Arms that change in step keep their visibility.
-        in_step = channel.nodes[0].ratio_b is None
-        own = arms._replace(eta=arms.eta * ratio_a) if in_step else mix_arms(scaled, *arms.shares)
-        return _steady_counts(scaled, settings, own)
-
-    return averaged(channel.nodes, at_node) if channel.nodes else _steady_counts(channel, settings, arms)
+def planned_settings(link: Fields, settings: Fields) -> dict[str, Array]:
+    """The slack of the bound `discrete`, which a run fixes beforehand from the single-photon yield that it expects."""
+    single_yield = click_probability(link.dark_count, arms_at(link, settings).eta)
+    return {"slack": planned_slack(settings.mu, single_yield, link.phase_slices, link.half_log_factorial)}

@@ -114,7 +114,9 @@ def gaussian_failure_probability(data: DecoyData) -> Array:
     return tail(clicks.signal, 1.0) + tail(clicks.weak, -1.0) + tail(clicks.vacuum, 1.0) + sampling
 
 
-def joint_weights(sent: PerSetting, pulses: Pulses, kept_fraction: Array, tilt: Any, slack: Any = None) -> PerSetting:
+def joint_weights(
+    sent: PerSetting, pulses: Pulses, kept_fraction: Array, tilt: Array, slack: Array | None = None
+) -> PerSetting:
     """The weights x_a of `discrete`, and without a slack λ those of `joint`. With S, W and U as for `chernoff`:
 
     G = s_J(1 − e^(−t)),  u = G(1 − λ)S/(c + σG),  x_s = −uσ/((1 − λ)S),  x_w = u/((1 + λ)W),  x_v = −uυ/((1 − λ)U).
@@ -131,7 +133,7 @@ def joint_weights(sent: PerSetting, pulses: Pulses, kept_fraction: Array, tilt: 
     )
 
 
-def largest_tilt(sent: PerSetting, pulses: Pulses, kept_fraction: Array, slack: Any = None) -> Array:
+def largest_tilt(sent: PerSetting, pulses: Pulses, kept_fraction: Array | float, slack: Array | None = None) -> Array:
     """The tilt at which x_v reaches −1, or ln 5 if that is less.
 
     Nothing is lost above ln 5: m₁ is at most (1 − e^(−t))/t of the clicks, which is below ½ from there on.
@@ -145,7 +147,7 @@ def largest_tilt(sent: PerSetting, pulses: Pulses, kept_fraction: Array, slack: 
     return -log1p(-jnp.where(binds, ratio(top, jnp.where(binds, bottom, 1.0)), 0.8))
 
 
-def penalty(sent: PerSetting, weights: PerSetting, tails: Tails, tilt: Any, slack: Array) -> Array:
+def penalty(sent: PerSetting, weights: PerSetting, tails: Tails, tilt: Array, slack: Array) -> Array:
     """N·Π, the cost of discrete phases. With λ₀ = √λ and N^a for N·p_a², it is
 
     x_w·N^w·[(1/λ₀ + 1)T₀ + (1/λ + 1)T₁] + Σ_{a=s,v} |x_a|·N^a·[(1/λ₀ − 1)T₀ + (1/λ − 1)T₁]

@@ -32,7 +32,7 @@ class Traits(NamedTuple):
     eta: Any
     confidence: Any
     slices: Any
-    leak: Any
+    vacuum_ratio: Any
     intensity_error: Any
     imbalance: Any  # 3 + (η_a − η_b)/(η_a + η_b)
 
@@ -97,7 +97,7 @@ def is_familiar(traits: Traits, *, has_tilt: bool) -> Array:
     Without dark counts a tilt's optimum is on the edge of its box, and has no curvature to learn.
     """
     within = (traits.spare > LEAST.spare) & (traits.p_weak > LEAST.p_weak) & (traits.eta > LEAST.eta)
-    within &= (traits.leak < 0.03) & (traits.intensity_error < 0.06)
+    within &= (traits.vacuum_ratio < 0.03) & (traits.intensity_error < 0.06)
     return within & (traits.noise > 1e-12) if has_tilt else within
 
 

@@ -12,8 +12,9 @@ from jax import Array
 from pmqkd_jax.model.common import LINK
 from pmqkd_jax.physics.channel import transmittances
 from pmqkd_jax.physics.dead_time import dead_rounds
-from pmqkd_jax.physics.mixture import Node, nodes_of
+from pmqkd_jax.physics.mixture import Node
 from pmqkd_jax.physics.numerics import TINY, ratio
+from pmqkd_jax.physics.rate import Fields
 
 # ½·ln((D + 1)!) and sin²(π/D) for D = 2, 4, 6 …
 _SLICES = np.arange(2, int(LINK["phase_slices"].high) + 1, 2)
@@ -48,10 +49,10 @@ class Channel(NamedTuple):
     first_mismatch: Array  # sin²(π/D)
     half_log_factorial: Array  # ½·ln((D + 1)!)
     # These are None for the paper's ideal, which then costs nothing.
-    leak: Array | None  # the vacuum's intensity over the signal's, as a prediction sends it
-    least_leak: Array | None  # what a bound may count on: 0 where only a least extinction is known
+    vacuum_ratio: Array | None  # the vacuum's intensity over the signal's, as a prediction sends it
+    least_vacuum_ratio: Array | None  # what a bound may count on: 0 where only a least extinction is known
     intensity_error: Array | None
-    blur: Array | None  # the visibility lost: 1 − sin(π/D)/(π/D) if the phase is only compensated, or else 0
+    visibility_loss: Array | None  # 1 − sin(π/D)/(π/D) if the phase is only compensated, or else 0
     dead_rounds: Array | None  # τ·clock
     nodes: tuple[Node, ...]  # of a pass, whose mean transmittances are those above
 
@@ -60,8 +61,7 @@ class Arms(NamedTuple):
     """The two arms as the measuring station sees them, once the senders have shared out the intensity."""
 
     eta: Array  # the part of all light sent that is detected
-    blur: Array | float  # 1 − V, for the visibility V
-    shares: tuple[Any, Any]  # Alice's and Bob's
+    visibility_loss: Array | float  # 1 − V, for the visibility V
 
 
 def _for_slices(table: Any, phase_slices: Array) -> Array:
@@ -73,13 +73,13 @@ def half_log_factorial(phase_slices: Array) -> Array:
     return _for_slices(_HALF_LOG_FACTORIAL, phase_slices)
 
 
-def channel_of(link: Any) -> Channel:
+def channel_of(link: Fields) -> Channel:
     _, eta_a, eta_b = transmittances(link)
-    error = getattr(link, "intensity_error", None)
-    leak = least_leak = None
+    error = link.get("intensity_error")
+    vacuum_ratio = least_vacuum_ratio = None
     if error is not None:
-        least_leak = jnp.exp(-math.log(10) / 10 * link.extinction_db)
-        leak = jnp.maximum(least_leak, jnp.exp(-math.log(10) / 10 * link.min_extinction_db))
+        least_vacuum_ratio = jnp.exp(-math.log(10) / 10 * link.extinction_db)
+        vacuum_ratio = jnp.maximum(least_vacuum_ratio, jnp.exp(-math.log(10) / 10 * link.min_extinction_db))
     return Channel(
         eta_a=eta_a,
         eta_b=eta_b,
@@ -92,12 +92,12 @@ def channel_of(link: Any) -> Channel:
         confidence=-jnp.log(link.epsilon),
         first_mismatch=_for_slices(_FIRST_MISMATCH, link.phase_slices),
         half_log_factorial=half_log_factorial(link.phase_slices),
-        leak=leak,
-        least_leak=least_leak,
+        vacuum_ratio=vacuum_ratio,
+        least_vacuum_ratio=least_vacuum_ratio,
         intensity_error=error,
-        blur=None if error is None else link.phase_reference * (1 - jnp.sinc(1 / link.phase_slices)),
+        visibility_loss=None if error is None else link.phase_reference * (1 - jnp.sinc(1 / link.phase_slices)),
         dead_rounds=dead_rounds(link),
-        nodes=nodes_of(link),
+        nodes=link.get("nodes", ()),
     )
 
 
@@ -106,15 +106,25 @@ def discrete_phase_term(mu: Array, phase_slices: Array, half_log_factorial: Arra
     return jnp.exp((phase_slices / 2 + 1) * jnp.log(mu) - mu - half_log_factorial)
 
 
-def equal_arms(channel: Channel) -> Arms:
-    """What `mix_arms` gives for equal arms and equal shares, at no cost."""
-    return Arms(channel.eta_a, 0.0 if channel.blur is None else channel.blur, (0.5, 0.5))
+def prepared_link(link: Fields) -> Fields:
+    return Fields(channel_of(link)._asdict())
 
 
-def mix_arms(channel: Channel, alice_share: Array, bob_share: Array) -> Arms:
-    """η = s·η_a + (1 − s)·η_b and V = 2√(s·η_a·(1 − s)·η_b)/η, for Alice's share s and Bob's 1 − s."""
-    from_alice, from_bob = alice_share * channel.eta_a, bob_share * channel.eta_b
+def shares_of(settings: Fields) -> tuple[Array, Array]:
+    """Alice's and Bob's parts of the light. A search knows `bob_share` better than by a subtraction."""
+    return settings.alice_share, settings.bob_share if "bob_share" in settings else 1 - settings.alice_share
+
+
+def arms_at(link: Fields, settings: Fields) -> Arms:
+    """η = s·η_a + (1 − s)·η_b and V = 2√(s·η_a·(1 − s)·η_b)/η, for Alice's share s.
+
+    A link whose `eta_b` is None has equal arms and equal shares, and costs nothing here.
+    """
+    if link.eta_b is None:
+        return Arms(link.eta_a, 0.0 if link.visibility_loss is None else link.visibility_loss)
+    alice, bob = shares_of(settings)
+    from_alice, from_bob = alice * link.eta_a, bob * link.eta_b
     imbalance = jnp.sqrt(from_alice + TINY) - jnp.sqrt(from_bob + TINY)
     eta = from_alice + from_bob
-    blur = ratio(imbalance * imbalance, eta + 2 * TINY)
-    return Arms(eta, blur if channel.blur is None else blur + channel.blur * (1 - blur), (alice_share, bob_share))
+    lost = ratio(imbalance * imbalance, eta + 2 * TINY)
+    return Arms(eta, lost if link.visibility_loss is None else lost + link.visibility_loss * (1 - lost))

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pmqkd_jax.model.protocol import Formula
+from pmqkd_jax.model.formula import Formula
+from pmqkd_jax.objectives.pooled import pooled
 from pmqkd_jax.physics.entropy import entropy_and_slope
-from pmqkd_jax.physics.rate import Rate
+from pmqkd_jax.physics.rate import Fields, Rate
 from pmqkd_jax.protocols.pm import PM
-from pmqkd_jax.protocols.pm.link import Arms, Channel, Settings, equal_arms, mix_arms
+from pmqkd_jax.protocols.pm.link import Channel, Settings
 
 _MOST_PHOTONS = 1e39  # N·η·(spare bits)³
 LEAST_SPARE = 1e-14  # bits a click; less is rounding
@@ -31,14 +32,17 @@ class Problem:
         """Whether the search has `setting` to choose."""
         return setting in self.formula.settings and not (setting == "alice_share" and self.equal_arms)
 
-    def arms(self, channel: Channel, settings: Settings, bob_share: Array | None = None) -> Arms:
-        """`bob_share` is 1 − `alice_share`, for a caller who knows it better than by that subtraction."""
+    def arguments(self, channel: Channel, settings: Settings, bob_share: Array | None = None) -> tuple[Fields, Fields]:
+        """The link and the settings as the formula's functions take them."""
+        link, chosen = Fields(channel._asdict()), Fields(settings._asdict())
         if self.equal_arms:
-            return equal_arms(channel)
-        return mix_arms(channel, settings.alice_share, 1 - settings.alice_share if bob_share is None else bob_share)
+            return Fields(link, eta_b=None), Fields(chosen, alice_share=0.5)
+        return link, chosen if bob_share is None else Fields(chosen, bob_share=bob_share)
 
     def rate(self, channel: Channel, settings: Settings, bob_share: Array | None = None) -> Rate:
-        return self.formula.function(channel, settings, self.arms(channel, settings, bob_share))
+        rate = pooled(self.formula, *self.arguments(channel, settings, bob_share))
+        assert isinstance(rate, Rate)
+        return rate
 
 
 class Limits(NamedTuple):

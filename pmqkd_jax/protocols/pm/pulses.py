@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pmqkd_jax.physics.numerics import TINY, ratio
+from pmqkd_jax.physics.numerics import TINY, computed_once, ratio
 from pmqkd_jax.protocols.pm import LEAST_SLACK, MOST_SLACK, SLACK_FACTOR
 
 
@@ -30,20 +30,23 @@ class Pulses(NamedTuple):
 
 
 def pulses_of(
-    mu: Any, nu: Any, leak: Any = None, error: Any = None, weak_ratio: Any = None, least_leak: Any = None
+    mu: Array,
+    nu: Array,
+    vacuum_ratio: Array | None = None,
+    error: Array | None = None,
+    weak_ratio: Array | None = None,
+    least_vacuum_ratio: Array | None = None,
 ) -> Pulses:
-    """For a vacuum of `leak` times the signal, and every pulse within a relative `error` of its nominal intensity.
+    """For a vacuum of `vacuum_ratio` times the signal, and every pulse within a relative `error` of its nominal value.
 
-    `weak_ratio` is the larger of the two senders' nominal ν/μ, if they differ. With `least_leak`, the vacuum is only
-    known to lie between that and `leak`.
+    `weak_ratio` is the larger of the two senders' nominal ν/μ, if they differ. With `least_vacuum_ratio`, the vacuum is
+    only known to lie between the two ratios.
     """
     weak_ratio = ratio(nu, mu) if weak_ratio is None else weak_ratio
-    if error is None:
+    if error is None or vacuum_ratio is None:
         return Pulses(mu, nu, None, weak_ratio, None)
-    up, down = 1 + error, 1 - error
-    return Pulses(
-        mu * up, nu * down, mu * leak * up, weak_ratio * ratio(up, down), leak if least_leak is None else least_leak
-    )
+    up, down, least = 1 + error, 1 - error, vacuum_ratio if least_vacuum_ratio is None else least_vacuum_ratio
+    return Pulses(mu * up, nu * down, mu * vacuum_ratio * up, weak_ratio * ratio(up, down), least)
 
 
 class Coefficients(NamedTuple):
@@ -106,4 +109,4 @@ def tails_of(most: PerSetting, slices: Array, half_log_factorial: Array) -> Tail
 def planned_slack(mu: Array, single_yield: Array, slices: Array, half_log_factorial: Array) -> Array:
     """λ = 0.8·√(μ^D/((D + 1)!·Y₁)), clipped: close to where it costs as much as the tails that it pays for."""
     log_slack = slices / 2 * jnp.log(mu) - half_log_factorial - jnp.log(single_yield) / 2
-    return jnp.clip(SLACK_FACTOR * jnp.exp(jnp.minimum(log_slack, 0.0)), LEAST_SLACK, MOST_SLACK)
+    return computed_once(jnp.clip(SLACK_FACTOR * jnp.exp(jnp.minimum(log_slack, 0.0)), LEAST_SLACK, MOST_SLACK))

@@ -81,8 +81,8 @@ def _share(channel: Channel, limits: Limits) -> tuple[Array, Array]:
 def _spare_bits(channel: Channel, photons: Array | None) -> tuple[Array, Array]:
     """What error correction leaves of a bit in group 0, and how fast that falls with the bit error."""
     error = channel.misalignment
-    if channel.blur is not None:
-        error = error + channel.blur * (0.5 - error)
+    if channel.visibility_loss is not None:
+        error = error + channel.visibility_loss * (0.5 - error)
     if photons is not None:
         error = error + (0.5 - error) * 2 * channel.dark_count / (2 * channel.dark_count + photons)
     slope = entropy_and_slope(jnp.minimum(error + 0.01, (error + 0.5) / 2))[1]
@@ -110,10 +110,10 @@ def is_predictable(channel: Channel) -> Array | bool:
 
     The networks were fitted without saturated detectors, and with a leak that is known.
     """
-    if channel.dead_rounds is None or channel.leak is None:
+    if channel.dead_rounds is None or channel.vacuum_ratio is None:
         return True
     bright_gain = 0.1 * jnp.maximum(channel.eta_a, channel.eta_b) + 2 * channel.dark_count
-    return (live_part(channel.dead_rounds, bright_gain) > 0.8) & (channel.leak == channel.least_leak)
+    return (live_part(channel.dead_rounds, bright_gain) > 0.8) & (channel.vacuum_ratio == channel.least_vacuum_ratio)
 
 
 def _decoys(
@@ -130,15 +130,15 @@ def _decoys(
     spread = jnp.sqrt(2 * b / photons)
     # ν/μ is ⅓ where statistics rule, and falls once the multi-photon bias μν/2 matters.
     r = 1 / (3 + _BIAS_WEIGHT * _power(mu * mu * mu * mu * mu / (leeway * leeway * spread * spread) + TINY, 0.2))
-    if channel.leak is None or channel.least_leak is None or channel.intensity_error is None:
+    if channel.vacuum_ratio is None or channel.least_vacuum_ratio is None or channel.intensity_error is None:
         nu = _clip(jnp.maximum(r, 1e-7) * mu, limits, "nu")
         r = nu / mu
     else:  # r is then the weak pulse's place between the leaking vacuum and the signal, at their intervals' ends
-        leak, widening = channel.least_leak, (1 + channel.intensity_error) / (1 - channel.intensity_error)
+        q, widening = channel.least_vacuum_ratio, (1 + channel.intensity_error) / (1 - channel.intensity_error)
         # Light that may be missing from the vacuum counts as dark clicks. It adds its part over r to the phase error.
-        r = jnp.maximum(r, jnp.minimum(jnp.sqrt((channel.leak - leak) / (0.1 * mu) + TINY), 0.5))
-        nu = _clip((leak + (1 - leak) * jnp.maximum(r, jnp.minimum(leak, 1 / 3) + 1e-7)) / widening * mu, limits, "nu")
-        r, noise = jnp.clip((nu / mu * widening - leak) / (1 - leak + TINY), 1e-7, 0.999), noise + channel.leak
+        r = jnp.maximum(r, jnp.minimum(jnp.sqrt((channel.vacuum_ratio - q) / (0.1 * mu) + TINY), 0.5))
+        nu = _clip((q + (1 - q) * jnp.maximum(r, jnp.minimum(q, 1 / 3) + 1e-7)) / widening * mu, limits, "nu")
+        r, noise = jnp.clip((nu / mu * widening - q) / (1 - q + TINY), 1e-7, 0.999), noise + channel.vacuum_ratio
     # F_w = weak_cost/p_weak and F_v = vacuum_cost/p_vacuum + floor_cost/p_vacuum².
     weak_cost = spread * jnp.sqrt(r + noise) / (r * (1 - r))
     vacuum_cost = spread * jnp.sqrt(noise) * (1 + r) / r
@@ -213,8 +213,8 @@ def by_laws(problem: Problem, task: Task) -> Laws:
     noise = 2 * channel.dark_count / (2 * channel.dark_count + eta * mu)
 
     # The mean mismatch of n groups is (πn/D)²/12, and is worth paying until it takes a sixth of the spare bits.
-    noisy_spare, leak_slope = _spare_bits(channel, eta * mu)
-    unrounded = slices * jnp.sqrt(0.2 * noisy_spare / leak_slope)
+    noisy_spare, cost_slope = _spare_bits(channel, eta * mu)
+    unrounded = slices * jnp.sqrt(0.2 * noisy_spare / cost_slope)
     groups = odd_groups(task, unrounded)
     settings = Settings(mu=mu, groups=groups, alice_share=0.5 if share_odds is None else share_odds / (1 + share_odds))
 
@@ -231,7 +231,7 @@ def by_laws(problem: Problem, task: Task) -> Laws:
     slope = jnp.maximum(1.8, -jnp.log(budget) / (2 * LN2)) / (1 + 0.5 * curvature.get("weak", 0.0))
     # The floor keeps coordinates that hardly matter from taking up the whole of each step.
     inverse_hessian = {name: 1 / (slope * (value + 1e-6 * leeway)) for name, value in curvature.items()}
-    leak, error = (0.0 if flaw is None else flaw for flaw in (channel.leak, channel.intensity_error))
+    vacuum_ratio, error = (0.0 if flaw is None else flaw for flaw in (channel.vacuum_ratio, channel.intensity_error))
     imbalance = 0.0 if share_odds is None else (channel.eta_a - channel.eta_b) / (channel.eta_a + channel.eta_b + TINY)
     traits = fitted.Traits(
         spare,
@@ -245,7 +245,7 @@ def by_laws(problem: Problem, task: Task) -> Laws:
         eta,
         channel.confidence,
         slices,
-        leak,
+        vacuum_ratio,
         error,
         3 + imbalance,
     )

@@ -8,7 +8,8 @@ from __future__ import annotations
 import math
 
 from pmqkd_jax.model.common import SECRECY
-from pmqkd_jax.model.protocol import Formula, Protocol
+from pmqkd_jax.model.formula import BASIC_MODEL, Count, Formula
+from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Setting
 from pmqkd_jax.model.relations import SECRECY_RELATION
 from pmqkd_jax.protocols.three_intensities import (
@@ -17,12 +18,17 @@ from pmqkd_jax.protocols.three_intensities import (
     P_SIGNAL,
     REPORTED,
     reported,
+    senders_of,
 )
 
 # fmt: off
 _WINDOW = Setting("window_rad", high=math.pi / 2, ends="(]", label="Phase window", symbol=r"\delta", units="rad",
                   description="weak rounds are tests if the senders' phases differ by 0 or π, give or take this")
 # fmt: on
+_COUNTS = (
+    *(Count(pair, f"single clicks when {senders_of(pair)}") for pair in ("vv", "vw", "wv", "vs", "sv", "ss")),
+    Count("test_errors", "weak-weak rounds within the phase window, in which the wrong detector clicks"),
+)
 # mu, nu/mu, p_signal, p_weak/(1 − p_signal) and window_rad/(π/2), as near the reach. The rate has one peak.
 _STARTS = ((0.41, 0.097, 0.16, 0.47, 0.099),)
 
@@ -42,7 +48,10 @@ SNS = Protocol(
     formulas=(
         Formula(
             "sns",
-            rate=f"{__name__}.rate:finite_rate",
+            counts=_COUNTS,
+            expected=f"{__name__}.counts:expected_counts",
+            key=f"{__name__}.key:key_from_counts",
+            models=BASIC_MODEL | {"epsilon"},
             domains=(*DECOY_SETTINGS, _WINDOW),
             results=REPORTED,
             finite=True,
@@ -51,7 +60,8 @@ SNS = Protocol(
         ),
         Formula(
             "sns_limit",
-            rate=f"{__name__}.rate:asymptotic_rate",
+            rate=f"{__name__}.asymptotic:asymptotic_rate",
+            models=BASIC_MODEL,
             domains=(MU, P_SIGNAL),
             results=REPORTED,
             finite=False,

@@ -1,0 +1,213 @@
+"""From flat arrays of links to their results: links are grouped by compiled kernel, run, and given a status."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pmqkd_jax.engine.batches import Engine
+from pmqkd_jax.engine.devices import Hardware
+from pmqkd_jax.engine.kernels import Kernel, Slopes
+from pmqkd_jax.inputs.request import Request
+from pmqkd_jax.inputs.settings import has_no_settings, implied_settings, restricted_intervals, with_unit_sums
+from pmqkd_jax.inputs.unused import warn_of_what_is_unread
+from pmqkd_jax.model.common import ARM_LOSSES, INVALID, KEY_MARGIN, LINEAR_BOUNDS, NO_KEY, NOT_CONVERGED, OK
+from pmqkd_jax.model.grid import Floats, Indices, Mask, Points, subset
+from pmqkd_jax.model.protocol import Choices
+from pmqkd_jax.physics.link import LinkBuilder
+from pmqkd_jax.physics.rate import earns
+from pmqkd_jax.protocols.planner import Intervals, keep_better, link_rows, planner_for, solver_for, with_nodes
+from pmqkd_jax.protocols.solver import Solver
+
+_KEPT_WITHOUT_KEY = ("key_rate", "bits_per_second", "key_bits", "status", KEY_MARGIN, *LINEAR_BOUNDS)
+
+
+class Group(NamedTuple):
+    """The links that one kernel serves."""
+
+    choices: Choices
+    solver: Solver
+    which: Indices | slice  # where they are among all the points
+    links: Points  # as the builder gives them
+    intervals: Intervals  # of the settings that are pinned or confined
+    size: int
+    share: float  # of all the points
+
+
+class Searched(NamedTuple):
+    group: Group
+    found: Points  # the search kernel's rows
+    results: Points  # at the settings among those
+    is_optimum: Mask
+
+
+class Dispatcher:
+    """Computes for one request, with the code and the formulas as they are when it is made. NumPy in, NumPy out."""
+
+    def __init__(self, request: Request, hardware: Hardware) -> None:
+        self.request, self.engine = request, Engine(hardware)
+        self._solvers = {
+            (one, each): solver_for(one, each) for one in request.variants.members for each in one.formulas
+        }
+        # The margin tells `limits` and `solve` how far off the key is.
+        self._names = [*request.outputs, KEY_MARGIN] if request.unknown else request.outputs
+
+    def code_digest(self) -> str:
+        """Of all the code that decides its results. Two compare only under the same Python and libraries."""
+        return " ".join(self.engine.code_of(solver).digest for solver in self._solvers.values())
+
+    def formula_digest(self) -> str:
+        """Of what the protocols' formulas compute, likewise."""
+        return " ".join(self.engine.inspect(solver).digest for solver in self._solvers.values())
+
+    def check_formulas(self) -> None:
+        """Refuse a user's formula that JAX cannot use, and name what it was given and does not read."""
+        request = self.request
+        wanted = {*request.stated, str(request.unknown)}
+        if "rounds" in request.grid.inputs and np.isinf(request.grid.inputs["rounds"].values).all():
+            wanted.discard("rounds")
+        for (choices, formula), solver in self._solvers.items():
+            if formula.models is None:
+                unread = self.engine.inspect(solver).unread
+                warn_of_what_is_unread(choices.protocol, wanted | formula.settings.keys(), unread)
+
+    def optimize(self, points: Points, count: int) -> Points:
+        """The request's `outputs` at the best settings, with `status` as a code."""
+        return self.reported(self.search(points, count), points, count)
+
+    def evaluate(self, points: Points, count: int) -> Points:
+        """Likewise, at the settings among `points`."""
+        parts = []
+        for group in self._groups(points, count):
+            links, blank = group.links, has_no_settings(group.links, group.choices.protocol)
+            given = implied_settings(links, group.solver.formula, links[ARM_LOSSES[0]] == links[ARM_LOSSES[1]])
+            columns = self._evaluated(group, {name: np.where(blank, np.nan, x) for name, x in given.items()})
+            rate = columns["key_rate"] = np.where(blank, 0.0, columns["key_rate"])
+            parts.append((group, columns | {"status": np.select([rate > 0, rate == 0], [OK, NO_KEY], INVALID)}))
+        return self._gathered(parts, points, count)
+
+    def expected_counts(self, choices: Choices, points: Points, count: int) -> Floats:
+        """A row for each count of the finite-size formula, in one round at the settings among `points`."""
+        solver = self._solvers[choices, choices.serving([True])[0]]
+        kernel = self.engine.kernel("counts", solver, wanted=self.engine.count_names(solver))
+        rows = link_rows(solver, LinkBuilder.of(choices)(points))
+        return np.stack([*self._run(kernel, count, rows, points).values()])
+
+    def search(self, points: Points, count: int) -> list[Searched]:
+        groups = list(self._groups(points, count))
+        searches = [(one, planner_for(one.solver.formula).for_search(one.solver, one.intervals)) for one in groups]
+        for _, solver in searches:
+            self.engine.prepare(self.engine.kernel("search", solver))
+        for group in groups:  # these are traced while the searches compile
+            self.engine.prepare(self.engine.kernel("evaluate", group.solver))
+        # Side by side, so that no core waits for a group's slowest link.
+        first = self.engine.each(lambda search: self._optimised(*search), searches)
+        found = [
+            (group, self._with_fallback(group, solver, rows))
+            for (group, solver), rows in zip(searches, first, strict=True)
+        ]
+        return self.engine.each(lambda pair: self._verified(*pair), found)
+
+    def recall(self, points: Points, count: int, found: Points) -> Iterator[Searched]:
+        """As `search`, with what an earlier one has `found`."""
+        for group in self._groups(points, count):
+            own = subset(found, group.which)
+            yield Searched(group, own, self._evaluated(group, own), own.get("converged", np.array(True)))
+
+    def reported(self, searches: Iterable[Searched], points: Points, count: int) -> Points:
+        """The results of `searches`. Where there is no key, there are no settings."""
+        parts = []
+        for group, found, columns, is_optimum in searches:
+            rate = np.nan_to_num(columns["key_rate"])
+            is_undefined = (found["converged"] == 1) & np.isnan(found.get("key_rate", 0.0))
+            status = np.select([is_undefined, ~is_optimum, rate > 0], [INVALID, NOT_CONVERGED, OK], NO_KEY)
+            columns |= (
+                self._sensitivities(group, subset(points, group.which), found) if self.request.sensitivity else {}
+            )
+            parts.append((group, columns | {"status": status, "key_rate": np.where(status == INVALID, np.nan, rate)}))
+        results = self._gathered(parts, points, count)
+        for group, columns in parts:
+            keyless = np.arange(count)[group.which][np.isin(columns["status"], (NO_KEY, INVALID))]
+            for name in results.keys() - _KEPT_WITHOUT_KEY:
+                results[name][keyless] = np.nan
+        return results
+
+    def invalid_results(self, points: Points, count: int) -> Points:
+        """Those of invalid points, which have only the settings that they were given."""
+        results = {name: np.full(count, points.get(name, np.nan), float) for name in self._names}
+        return results | {"status": np.full(count, INVALID, np.uint8)}
+
+    def _gathered(self, parts: list[tuple[Group, Points]], points: Points, count: int) -> Points:
+        if sum(group.size for group, _ in parts) < count:
+            results = self.invalid_results(points, count)
+        else:
+            results = {name: np.empty(count, np.uint8 if name == "status" else float) for name in self._names}
+        for group, columns in parts:
+            rate, rounds = columns["key_rate"], group.links["rounds"]
+            if "bits_per_second" in results:
+                columns["bits_per_second"] = rate * group.links["clock_hz"]
+            if "key_bits" in results:
+                columns["key_bits"] = rate * np.where(np.isinf(rounds), np.nan, rounds)
+            for name, values in results.items():
+                values[group.which] = columns.get(name, np.nan)
+        return results
+
+    def _groups(self, points: Points, count: int) -> Iterator[Group]:
+        """Group the valid links by formula and by its planner's cases, so that each pays only for what it needs."""
+        for choices in self.request.variants.members:
+            if not np.any(valid := self.request.valid_points(points, choices)):
+                continue
+            built = LinkBuilder.of(choices)(points)
+            for formula in choices.formulas:
+                served = valid & np.asarray(formula.finite is None or np.isfinite(built["rounds"]) == formula.finite)
+                links, planner = with_unit_sums(built, formula), planner_for(formula)
+                restricted = partial(restricted_intervals, within=self.request.within, formula=formula)
+                general = with_nodes(self._solvers[choices, formula], links)
+                for case, solver in planner.cases(general, links, restricted(links)):
+                    if not (mask := served & case).any():
+                        continue
+                    which: Indices | slice = slice(None) if mask.all() else np.flatnonzero(mask)
+                    size = count if isinstance(which, slice) else len(which)
+                    if (order := planner.order(subset(links, which))) is not None:
+                        which = np.arange(count)[which][order]
+                    own = subset(links, which)
+                    yield Group(choices, solver, which, own, restricted(own), size, size / count)
+
+    def _run(self, kernel: Kernel, count: int, links: list[Floats], settings: Points, share: float = 1.0) -> Points:
+        rows = [np.asarray(settings.get(name, np.nan)) for name in kernel.solver.setting_names]
+        return dict(zip(kernel.outputs, self.engine.run(kernel, count, links, rows, share=share), strict=True))
+
+    def _evaluated(self, group: Group, settings: Points) -> Points:
+        kernel, links = self.engine.kernel("evaluate", group.solver), link_rows(group.solver, group.links)
+        results = self._run(kernel, group.size, links, settings, group.share)
+        return results | {name: settings[name] for name in group.solver.formula.settings}
+
+    def _optimised(self, group: Group, solver: Solver) -> Floats:
+        run = partial(self.engine.run, self.engine.kernel("search", solver), share=group.share)
+        return planner_for(solver.formula).optimise(solver, run, group.size, group.links, group.intervals)
+
+    def _with_fallback(self, group: Group, solver: Solver, rows: Floats) -> Points:
+        """The search's `rows` by name, with those of any slower search where it did not converge."""
+        slower, stuck = planner_for(solver.formula).fallback(solver), np.flatnonzero(rows[-1] == 0)
+        if slower and len(stuck):
+            rest = group._replace(links=subset(group.links, stuck), size=len(stuck), share=1.0)
+            keep_better(rows, stuck, self._optimised(rest, slower))
+        return dict(zip(self.engine.kernel("search", solver).outputs, rows, strict=True))
+
+    def _verified(self, group: Group, found: Points) -> Searched:
+        """The settings as reported are rounded, and must still earn what the search saw."""
+        results = self._evaluated(group, found)
+        is_earned = earns(np.nan_to_num(results["key_rate"]), results["scale"], found["key_rate"])
+        return Searched(group, found, results, (found["converged"] == 1) & is_earned)
+
+    def _sensitivities(self, group: Group, points: Points, found: Points) -> Points:
+        choices, protocol = group.choices, group.choices.protocol
+        solver = with_nodes(self._solvers[choices, group.solver.formula], points)
+        given = tuple(name for name in protocol.parameters if name in points)
+        wanted = tuple(name for name in protocol.continuous if f"sensitivity_{name}" in self._names)
+        kernel = self.engine.kernel("sensitivity", solver, wanted, Slopes(LinkBuilder.of(choices), given))
+        slopes = self._run(kernel, group.size, link_rows(solver, points, given), found, group.share)
+        return {f"sensitivity_{name}": values for name, values in slopes.items()}

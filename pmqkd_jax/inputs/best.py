@@ -1,0 +1,87 @@
+"""`best`: dimensions of a grid over which only the most key is kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pmqkd_jax.model.common import INVALID, KEY_MARGIN, NOT_CONVERGED, TARGETS
+from pmqkd_jax.model.grid import Grid, Points
+from pmqkd_jax.model.messages import InputError, known_names
+from pmqkd_jax.model.relations import first_known
+from pmqkd_jax.model.variants import Variants
+
+MOST_CANDIDATES = 1_000_000  # those of one point are computed together
+
+
+@dataclass(frozen=True)
+class Argmax:
+    """The candidates of each point. Without `best` there is one, and it has no inputs."""
+
+    candidates: Grid
+
+    @property
+    def texts(self) -> dict[str, tuple[str, ...]]:
+        """The options of each choice that it decides. While it is computed, a winner is an index into them."""
+        inputs = self.candidates.inputs.items()
+        return {name: tuple(np.unique(values).tolist()) for name, (_, values) in inputs if values.dtype.kind == "U"}
+
+    def best_of(self, compute: Callable[[Points, int], Points], points: Points, count: int) -> Points:
+        """The results of the candidate with most key at each point, and its inputs: NaN where none has key."""
+        if not self.candidates.inputs:
+            return compute(points, count)
+        size = self.candidates.count
+        entries = self.candidates.points(0, size)
+        everyone = {name: np.repeat(values, size) if values.ndim else values for name, values in points.items()}
+        everyone |= {name: np.tile(values, count) for name, values in entries.items()}
+        results = {name: values.reshape(count, size) for name, values in compute(everyone, count * size).items()}
+        # A faster clock gives more key, whatever it does to the rate a round, and so may a longer part of a pass.
+        key = np.nan_to_num(first_known(*map(results.get, ("key_bits", "bits_per_second", "key_rate"))))
+        winner = np.where(results["status"] == INVALID, -1.0, key).argmax(axis=1)
+        best = {name: values[np.arange(count), winner] for name, values in results.items()}
+        # A search that fell short might have won.
+        best["status"][(results["status"] == NOT_CONVERGED).any(axis=1)] = NOT_CONVERGED
+        if KEY_MARGIN in best:  # without key, that of the one which comes closest
+            best[KEY_MARGIN] = np.where(
+                best["key_rate"] > 0, best[KEY_MARGIN], np.fmax.reduce(results[KEY_MARGIN], axis=1)
+            )
+        for name in entries.keys() - best.keys():  # a setting is among the results already
+            values = entries[name]
+            numbers = np.searchsorted(self.texts[name], values) if name in self.texts else values
+            best[name] = np.where(best["key_rate"] > 0, numbers[winner], np.nan)
+        return best
+
+
+def best_names(best: Any) -> list[str]:
+    items = best.split(",") if isinstance(best, str) else [] if best is None else best
+    names = list(items) if isinstance(items, Iterable) else [items]
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f"best must name dimensions to maximise the key over, such as protocol, got {best!r:.80}")
+    return list(dict.fromkeys(name.strip().replace("-", "_") for name in names))
+
+
+def split_off(grid: Grid, names: list[str], variants: Variants, derived: Collection[str]) -> tuple[Grid, Argmax]:
+    """The grid without the dimensions `names`, and their argmax. The inputs `derived` are worked out anew in it."""
+    axes = [dim for dim in grid.sizes if dim in grid.inputs and dim not in TARGETS]
+    for name in names:
+        if name not in axes:
+            hint = known_names(axes) if axes else "No input has several values"
+            raise InputError(f"best = {name} is not valid: it must name an input that is given as a list. {hint}")
+        for protocol in variants.protocols:
+            if reason := dict(protocol.unranked).get(name):
+                raise InputError(f"best = {name} is not valid for {protocol.name}: {reason}")
+    touching = [name for name, (dims, _) in grid.inputs.items() if {*dims} & {*names}]
+    candidates = grid.only(name for name in touching if name not in derived)
+    for name, (dims, _) in candidates.inputs.items():
+        if others := {*dims} - {*names}:
+            raise InputError(
+                f"best = {', '.join(names)} is not valid: {name} lies along it and along {min(others)} too"
+            )
+    if candidates.count > MOST_CANDIDATES:
+        raise InputError(f"best has {candidates.count:,} candidates for each point; the limit is {MOST_CANDIDATES:,}")
+    sizes = {dim: size for dim, size in grid.sizes.items() if dim not in names}
+    labels = {name: label for name, label in grid.labels.items() if not {*label.dims} & {*names}}
+    return Grid(sizes, grid.without(touching).inputs, labels), Argmax(candidates)

@@ -1,0 +1,155 @@
+"""One configuration for every command and function: each takes its own keys, and passes over the others'."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+from pmqkd_jax.atomic import as_path
+from pmqkd_jax.inputs.choices import checked_choices
+from pmqkd_jax.inputs.overriding import ListText, for_study, overridden
+from pmqkd_jax.model.common import ARMS, LENGTHS, LOSSES
+from pmqkd_jax.model.messages import InputError, unknown_name, warn
+from pmqkd_jax.model.protocol import Protocol
+from pmqkd_jax.model.variants import merged
+from pmqkd_jax.protocols.loading import built_in
+from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, SETTINGS
+
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
+# From a configuration's entries and a call's arguments, to the entries as one command reads them.
+Adapt = Callable[[dict[str, Any], Mapping[str, Any]], dict[str, Any]]
+
+# The flags of any command that no protocol declares. A test holds this to the commands.
+OTHER_KEYS = frozenset({
+    "points", "profile", "bridge_gaps", "within", "best", "sensitivity", "in_db", "target", "device", "output", "plot",
+    "variables", "scheduler", "workers", "chunk_points",
+    "mu_a", "mu_b", "nu_a", "nu_b", "kept_groups", "slack", "leaked_bits", "drift_deg", "post_compensate", "seed",
+    "select", "labels", "x", "y", "kind", "xlim", "ylim", "clim", "size", "title", "xlabel", "ylabel", "math",
+    "plob", "measured",
+})  # fmt: skip
+_SWITCHES = {"sensitivity", "in_db", "post_compensate", "math", "bridge_gaps"}
+INPUT_FILES = ("points", "profile", "measured")
+
+
+class FromConfig(frozenset[str]):
+    """The names of the arguments that a configuration gave. It stands in `config`, once that has been merged."""
+
+
+def as_typed(name: str, value: Any) -> str:
+    """A number or a list of a file as a flag's text, so that both are read alike."""
+    items = value if isinstance(value, list) else [value]
+    if not items or any(isinstance(item, bool) or not isinstance(item, str | int | float) for item in items):
+        raise InputError(f"{name} must be a number, text or a list of them, got {value!r}")
+    text = ",".join(map(str, items))
+    return ListText(text) if isinstance(value, list) else text
+
+
+def name_value_pairs(flag: str, items: Iterable[str], example: str) -> dict[str, str]:
+    """The repeated NAME=VALUE arguments of `flag`."""
+    pairs: dict[str, str] = {}
+    for item in items:
+        name, equals, value = item.partition("=")
+        name = name.strip().replace("-", "_")
+        if not (name and equals):
+            raise InputError(f"{flag} {item}: write NAME=VALUE, such as {example}")
+        if name in pairs:
+            raise InputError(f"{flag} names {name} twice")
+        pairs[name] = value
+    return pairs
+
+
+def _checked(entries: Mapping[str, Any], declared: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
+    """`folder` is that of the file, if the entries come from one."""
+    spellings = {name.lower(): name for name in declared}  # a user's names may have capitals
+    keys = {key: key if key in declared else str(key).lower().replace("-", "_") for key in entries}
+    stored = {name if name in declared else spellings.get(name, name): entries[key] for key, name in keys.items()}
+    for key in stored.keys() - {*declared, *OTHER_KEYS}:
+        raise unknown_name("key", str(key), dict(declared) | dict.fromkeys(sorted(OTHER_KEYS)))
+    for key in (stored.keys() & _SWITCHES) - declared.keys():
+        if not isinstance(stored[key], bool):
+            raise InputError(f"{key} must be true or false, got {stored[key]!r}")
+    if folder is None:
+        return {key: value for key, value in stored.items() if value is not None}
+    for key, value in stored.items():
+        if key in (*declared, "target", "best"):
+            stored[key] = as_typed(key, value)
+        elif key in INPUT_FILES and value != "-":  # an input lies beside the file that names it
+            stored[key] = str(folder / as_path(as_typed(key, value)))
+        elif key in ("within", "select") and not isinstance(value, dict):
+            items = map(str, value if isinstance(value, list) else [value])
+            stored[key] = name_value_pairs(key, items, "NAME=0.01:0.1")
+    if "within" in stored:
+        stored["within"] = {spellings.get(name, name): ends for name, ends in stored["within"].items()}
+    return stored
+
+
+def _read(config: Any, takes: Collection[str], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of one path or mapping that a command `takes`. `arguments` may name users' protocols."""
+    users: Iterable[Protocol] = checked_choices({"protocol": arguments.get("protocol")})[1].values()
+    own = merged(users, "parameters") | merged(users, "settings")
+    declared = PARAMETERS | SETTINGS | CHOICES | own
+    if isinstance(config, Mapping):
+        source, entries = "config", config
+    else:
+        from pmqkd_jax.tables.config import read_config
+
+        source, entries = str(config), read_config(config)
+    try:
+        stored = _checked(entries, declared, None if entries is config else Path(config).parent)
+        named = stored.get("protocol") if arguments.get("protocol") is None else None
+        listed = named.split(",") if isinstance(named, str) else named if isinstance(named, list | tuple) else ()
+        # A configuration that names code must not load it.
+        names = {built_in(name.strip()).name for name in listed if isinstance(name, str)}
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    if "protocol" not in takes and "bound" in takes and names - {CHOICES["protocol"].default}:
+        warn(f"{source}: counts are those of {CHOICES['protocol'].default}, so protocol = {named} is not used")
+    if ARMS[0] in takes and not arguments.keys() & {*LENGTHS, *LOSSES}:  # the command needs a link, and has no other
+        for key in sorted(stored.keys() & {"points", "profile"} - {*takes}):
+            warn(f"{source}: this command takes no {key}, so that key is not used")
+    return {key: value for key, value in stored.items() if key in takes or (key in own and "protocol" in takes)}
+
+
+def stored_arguments(
+    config: Any, takes: Collection[str], arguments: Mapping[str, Any], adapt: Adapt | None = None
+) -> dict[str, Any]:
+    """The entries that a command `takes`, from a path, a mapping, or a list of them of which the later ones win."""
+    stored: dict[str, Any] = {}
+    for one in config if isinstance(config, list | tuple) else [config]:
+        stored = overridden(stored, _read(one, takes, arguments))
+    return adapt(stored, arguments) if adapt else stored
+
+
+def with_stored(stored: dict[str, Any], arguments: dict[str, Any], study: str, parameter: Any = None) -> dict[str, Any]:
+    """A call's `arguments` over what is `stored`. `config` then names those that were stored."""
+    combined = overridden(for_study(stored, arguments, study, parameter), arguments)
+    names = {*combined} - {*arguments}
+    if isinstance(within := combined.get("within"), Mapping):
+        names |= {f"within {name}" for name in within if name not in arguments.get("within", ())}
+    return combined | {"config": FromConfig(names)}
+
+
+def configurable(
+    more: Collection[str] = (*PARAMETERS, *SETTINGS, *CHOICES), adapt: Adapt | None = None
+) -> Callable[[Callable[_Arguments, _Value]], Callable[_Arguments, _Value]]:
+    """Serves a function's argument `config`. It takes the keys that it has as keywords, and `more`."""
+
+    def decorate(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+        takes = {*inspect.signature(function).parameters, *more}
+
+        @functools.wraps(function)
+        def configured(*args: Any, **kwargs: Any) -> _Value:
+            if isinstance(config := kwargs.get("config"), FromConfig | None):
+                return function(*args, **kwargs)
+            given = {name: value for name, value in kwargs.items() if value is not None and name != "config"}
+            parameter = (args[0] if args else given.get("parameter")) if function.__name__ == "solve" else None
+            stored = stored_arguments(config, takes, given, adapt)
+            return function(*args, **with_stored(stored, given, function.__name__, parameter))
+
+        return configured
+
+    return decorate

@@ -1,0 +1,85 @@
+"""Which of a configuration's values give way to a call's own, or to those of a later configuration."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pmqkd_jax.inputs.best import best_names
+from pmqkd_jax.inputs.unknowns import settled_by
+from pmqkd_jax.model.arms import rivals_of, sides_given
+from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, WINDOW
+from pmqkd_jax.model.messages import warn
+from pmqkd_jax.model.profile import SET_BY_PROFILE
+from pmqkd_jax.model.protocol import Protocol
+from pmqkd_jax.model.relations import same_quantity
+from pmqkd_jax.protocols.register import PARAMETERS, RELATIONS
+
+
+class ListText(str):
+    """The text of a list in a file, which may have only one item."""
+
+
+def is_single(value: Any) -> bool:
+    """Whether `value` is one bare value, and no list or range."""
+    is_one_text = isinstance(value, str) and not (isinstance(value, ListText) or {*value} & {*",:"})
+    return is_one_text or isinstance(value, Real | Protocol)
+
+
+def alternatives_of(name: str) -> set[str]:
+    """The parameters that can be given in place of `name`, the lengths and losses aside."""
+    pairs = [{one.name, one.instead_of} for one in PARAMETERS.values() if one.instead_of]
+    return same_quantity(name, RELATIONS) | {other for pair in pairs if name in pair for other in pair - {name}}
+
+
+def _has_unequal(stored: Mapping[str, Any], pair: tuple[str, str]) -> bool:
+    if not stored.keys() >= {*pair}:
+        return False
+    a, b = (stored[name] for name in pair)
+    try:
+        return not np.array_equal(np.asarray(a, float), np.asarray(b, float))
+    except (TypeError, ValueError):  # text with units
+        return str(a) != str(b)
+
+
+def _replaced_by(names: Collection[str], stored: Mapping[str, Any]) -> set[str]:
+    """The stored keys that say in another way what `names` say."""
+    replaced = {other for name in names for other in rivals_of(name) | alternatives_of(name)}
+    replaced |= {*SET_BY_PROFILE} if "profile" in names else {"profile"} if {*names} & {*LENGTHS, *LOSSES} else set()
+    channel = {*names} & {*LENGTHS, *LOSSES, "profile"}
+    if channel == {"loss_db"} and _has_unequal(stored, ARMS):  # they say how the loss is shared out
+        replaced -= {*ARMS}
+    for pair in (ARMS, ARM_LOSSES):
+        if _has_unequal(stored, pair) and replaced >= {*pair} and not sides_given(names):
+            warn(f"{min(channel)} is given, so the configuration's unequal {' and '.join(pair)} are not used")
+    return replaced
+
+
+def overridden(stored: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """`arguments` over what is `stored`, which loses what they say in another way."""
+    within = arguments.get("within")
+    replaced = _replaced_by(arguments, stored) | ({*within} if isinstance(within, Mapping) else set())
+    kept = {name: value for name, value in stored.items() if name in arguments or name not in replaced}
+    if "best" in kept and "best" not in arguments:  # an argument with one value leaves nothing to choose from
+        kept["best"] = [name for name in best_names(kept["best"]) if not is_single(arguments.get(name))]
+    combined = kept | dict(arguments)
+    if isinstance(stored.get("within"), Mapping) and isinstance(within, Mapping | None):
+        intervals = {name: ends for name, ends in stored["within"].items() if name not in arguments}
+        combined["within"] = {**intervals, **(within or {})}
+    return combined
+
+
+def for_study(stored: dict[str, Any], arguments: Mapping[str, Any], study: str, parameter: Any) -> dict[str, Any]:
+    """What is `stored`, without what the study finds, and without what only a profile needs if there is none."""
+    has_profile = "profile" in arguments or ("profile" in stored and not arguments.keys() & {*LENGTHS, *LOSSES})
+    unknown = LENGTHS[0] if study == "limits" else parameter and str(parameter).replace("-", "_")
+    dropped = settled_by(unknown, [*stored, *arguments], RELATIONS) | (alternatives_of(unknown) if unknown else set())
+    if study == "limits" and len(sides_given([*stored, *arguments])) == 1:
+        dropped -= {*ARMS, *ARM_LOSSES}
+    elif unknown in (LENGTHS[0], LOSSES[0]) and sides_given(stored.keys() & dropped) and not sides_given(arguments):
+        warn("the configuration's two arms are not used: the whole link is sought, with the station in the middle")
+    dropped |= set() if has_profile else {"min_elevation_deg", "bridge_gaps", *WINDOW}
+    return {name: value for name, value in stored.items() if name not in dropped}

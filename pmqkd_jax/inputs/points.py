@@ -1,0 +1,148 @@
+"""Points: one link a row, from a table, a stored result, or columns in memory."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmqkd_jax.atomic import PathLike
+from pmqkd_jax.formats import results
+from pmqkd_jax.formats.contents import NUMBERS, TEXT, flat_columns
+from pmqkd_jax.model.checks import check_choice, range_message
+from pmqkd_jax.model.common import POINT, STATUSES, TARGETS
+from pmqkd_jax.model.messages import InputError, warn
+from pmqkd_jax.model.protocol import Protocol
+from pmqkd_jax.model.quantities import Quantity
+from pmqkd_jax.model.units import converted, quantity_for, split_unit
+from pmqkd_jax.model.variants import merged
+from pmqkd_jax.protocols.loading import built_in
+from pmqkd_jax.protocols.register import CHOICES, PROTOCOLS
+from pmqkd_jax.tables import notes
+from pmqkd_jax.tables.headers import Vocabulary
+from pmqkd_jax.tables.in_memory import columns_of, table_of
+from pmqkd_jax.tables.reader import Table, read_table
+
+# Columns that a study writes and a lab book does not, as it may well have a key rate, an error rate or a status.
+_OUR_MARKS = {"plob_fibre", "discreteness", "asymptotic_bound", "plob_from_km", "plob_to_km", "loss_limit_db"}
+
+
+def _is_result(names: Collection[str]) -> bool:
+    marks = len(_OUR_MARKS.intersection(names))
+    return ("status" in names and marks >= 1) or ("key_rate" in names and marks >= 2)
+
+
+def numbers_of(protocols: Sequence[Protocol]) -> dict[str, Quantity]:
+    """The columns of numbers that a table may have."""
+    own = {} if all(protocol.is_built_in for protocol in protocols) else merged(protocols, "quantities")
+    return NUMBERS | {name: quantity for name, quantity in own.items() if name != "status"}
+
+
+def read_points(path: PathLike, protocols: Sequence[Protocol] = ()) -> Table:
+    """The links in a text table, a workbook or a stored result. An empty cell is NaN or "".
+
+    `protocols` are those that the call names.
+    """
+    if results.is_stored(path):
+        return _from_dataset(results.load(path), str(path), protocols)
+    table = read_table(path, numbers=numbers_of(protocols), text=TEXT, is_result=_is_result)
+    table = replace(table, columns={name: np.require(x, requirements="W") for name, x in table.columns.items()})
+    if not table.is_result:
+        return _checked(table, protocols, settled=table.columns)
+    # A result's CSV starts with the labels of any dimensions that the user named, and has its notes before the results.
+    names, known = list(table.columns), _vocabulary(protocols).names
+    labels = itertools.takewhile(lambda name: name not in known, names)
+    inputs = itertools.takewhile(lambda name: name not in ("key_rate", "status"), names)
+    earlier_notes = itertools.dropwhile(lambda name: name != "protocol", inputs)
+    return _checked(table, protocols, settled=list(earlier_notes), labels=list(labels))
+
+
+def table_from(points: Any, protocols: Sequence[Protocol] = ()) -> Table:
+    """The links in a pandas DataFrame, an xarray Dataset or a mapping of columns. Rows count from 1."""
+    if hasattr(points, "data_vars"):
+        return _from_dataset(points, "points", protocols)
+    given = columns_of(points, "points", _vocabulary(protocols))
+    return _checked(_from_columns(given, "points", protocols), protocols)
+
+
+def _vocabulary(protocols: Sequence[Protocol]) -> Vocabulary:
+    return Vocabulary({**numbers_of(protocols), **dict.fromkeys(TEXT)})
+
+
+def _from_dataset(dataset: Any, source: str, protocols: Sequence[Protocol]) -> Table:
+    columns, numbers = flat_columns(dataset), numbers_of(protocols)
+    columns.pop(POINT, None)
+    given = []
+    for name, cells in columns.items():
+        unit = split_unit(numbers[name], dataset[name])[1] if name in numbers else ""
+        meant = quantity_for(numbers[name], unit) if unit else None
+        given.append((meant.name, converted(meant, cells, unit)) if meant else (name, cells))
+    table = _from_columns(given, source, protocols)
+    table = replace(table, is_result=table.is_result or ("study" in dataset.attrs and "status" in columns))
+    earlier_notes = [name for name in columns if dataset[name].attrs.get("role") == "note"]
+    return _checked(table, protocols, settled=earlier_notes, labels=list(map(str, dataset.sizes)))
+
+
+def _from_columns(given: list[tuple[Any, Any]], source: str, protocols: Sequence[Protocol]) -> Table:
+    table = table_of(given, source, _vocabulary(protocols))
+    return replace(table, is_result=_is_result(table.columns))
+
+
+def _options(table: Table, name: str, check: Any) -> NDArray[Any]:
+    """The column of a choice, whose cells may be empty or in any spelling."""
+    spellings, first, places = np.unique(table.columns[name], return_index=True, return_inverse=True)
+    options = {}
+    for index, spelling in sorted(zip(first.tolist(), spellings.tolist(), strict=True)):
+        try:
+            options[spelling] = spelling and check(spelling)
+        except InputError as error:
+            raise InputError(f"{table.where(index, name)}: {error}") from None
+    return np.array([options[spelling] for spelling in spellings.tolist()])[places]
+
+
+def _tidy(spelling: str) -> str:
+    return re.sub(r"[-\s]+", "_", spelling.strip().lower())
+
+
+def _checked(
+    table: Table, protocols: Sequence[Protocol], *, settled: Collection[str] = (), labels: Collection[str] = ()
+) -> Table:
+    """With known options in each column of a choice, and values in range. Of the unknown columns, only notes remain.
+
+    Those that are `settled` are known to be notes, and `labels` name a result's dimensions.
+    """
+
+    def protocol_name(spelling: str) -> str:
+        if name := {protocol.name.lower(): protocol.name for protocol in protocols}.get(_tidy(spelling)):
+            return name
+        # The links of another's result serve any protocol that the call names.
+        return _tidy(spelling) if protocols and table.is_result else built_in(_tidy(spelling)).name
+
+    if not {*np.unique(table.columns.get("status", "ok")).tolist()} <= {*STATUSES, "pending"}:
+        table = replace(table, is_result=False)
+    columns, vocabulary = dict(table.columns), _vocabulary(protocols)
+    for name in (name for name in CHOICES if name in columns):
+        check = (
+            protocol_name if name == "protocol" else lambda text, name=name: check_choice(CHOICES[name], _tidy(text))
+        )
+        columns[name] = _options(table, name, check)
+    unknown = [name for name in columns if name not in vocabulary.names and name not in settled]
+    strangers = {*np.unique(columns.get("protocol", "")).tolist()} - {"", *PROTOCOLS, *(one.name for one in protocols)}
+    if strangers and (others := {*unknown} - {*labels}):
+        warn(f"{table.source}: {', '.join(sorted(others))} belong to {min(strangers)}, and are not used")
+        columns = {name: cells for name, cells in columns.items() if name not in others}
+    for name in (name for name in unknown if name in columns):
+        notes.check_header(name, vocabulary, table.source)
+        if name not in (*labels, POINT):
+            notes.check_cells(name, columns[name].tolist(), vocabulary, table.source)
+    for name, values in columns.items():
+        quantity = vocabulary.inputs.get(name)
+        if quantity and name not in TARGETS and not (table.is_result and quantity.role == "setting"):
+            for index in np.flatnonzero(~(quantity.holds(values) | np.isnan(values)))[:1]:
+                raise InputError(f"{table.where(index, name)}: {range_message(quantity, values[index])}")
+    return replace(table, columns=columns)

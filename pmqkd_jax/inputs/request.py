@@ -1,0 +1,89 @@
+"""A call whose arguments have been merged, checked and spanned."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmqkd_jax.inputs.best import Argmax
+from pmqkd_jax.inputs.call import Origins, stated_names
+from pmqkd_jax.inputs.consistency import invalid_points
+from pmqkd_jax.inputs.rules import Scope
+from pmqkd_jax.inputs.settings import Within
+from pmqkd_jax.model.common import CLOCKED, LINEAR_BOUNDS
+from pmqkd_jax.model.grid import Grid, Mask, Points
+from pmqkd_jax.model.profile import Profile
+from pmqkd_jax.model.protocol import Choices
+from pmqkd_jax.model.relations import derived
+from pmqkd_jax.model.study import Study
+from pmqkd_jax.model.variants import Variants
+
+
+@dataclass(frozen=True)
+class Request:
+    study: Study
+    grid: Grid
+    scope: Scope
+    argmax: Argmax
+    origins: Origins  # of the inputs of the grid and of `argmax`
+    unknown: str | None  # the link parameter that the study seeks
+    against: str | None  # the linear bound that is its target
+    notes: tuple[str, ...]  # the labels that are the user's own text
+    fault: str | None  # what is wrong with the first invalid point
+    unmodelled: dict[str, list[str]]  # inputs, each with the protocols of a list that do not model it
+    sensitivity: bool = False
+    in_db: bool = False  # whether `limits` reports losses too
+
+    @property
+    def variants(self) -> Variants:
+        return self.scope.variants
+
+    @property
+    def within(self) -> Within:
+        return self.scope.within
+
+    @property
+    def profile(self) -> Profile | None:
+        return self.scope.profile
+
+    @property
+    def stated(self) -> set[str]:
+        return stated_names(self.origins)
+
+    @functools.cached_property
+    def inputs(self) -> frozenset[str]:
+        """The names of all that has a value in some way, and the unknown."""
+        return frozenset({*self.origins, self.unknown} if self.unknown else self.origins)
+
+    @property
+    def cost(self) -> int:
+        """About how long a point takes, in searches of phase matching."""
+        restricted = bool(self.within or self.inputs & self.variants.settings.keys())
+        return self.variants.cost(restricted) * self.argmax.candidates.count
+
+    @property
+    def outputs(self) -> list[str]:
+        """The variables of an `optimize` or `evaluate` result, but for the winners of `best`."""
+        variants, inputs = self.variants, self.inputs
+        names = ["key_rate", "status"]
+        names += ["bits_per_second"] if "clock_hz" in inputs else []
+        names += ["key_bits"] if inputs & {"duration_s", "target_bits"} or self.profile else []
+        reported = {name for member in variants.members for formula in member.formulas for name in formula.results}
+        names += [*variants.settings, *(name for one in variants.protocols for name in one.results if name in reported)]
+        names += () if self.profile else LINEAR_BOUNDS
+        if self.sensitivity:
+            # The clock alone only scales bits_per_second, and was released without a sensitivity.
+            felt = inputs if inputs & {*CLOCKED} or self.profile else inputs - {"clock_hz"}
+            names += [f"sensitivity_{name}" for one in variants.protocols for name in one.continuous if name in felt]
+        return list(dict.fromkeys(names))
+
+    def valid_points(self, points: Points, choices: Choices) -> Mask:
+        """Those of `choices` that break no rule, whatever value is being tried for what is undecided."""
+        own = self.variants.where(choices, points)
+        if self.fault is None:
+            return np.asarray(own)
+        points = points | derived(points, choices.protocol.relations)
+        decided = {name: values for name, values in points.items() if name not in self.scope.undecided}
+        return own & ~invalid_points(decided, choices, self.scope)

@@ -1,0 +1,30 @@
+"""The sifted clicks and errors that efficient BB84 expects."""
+
+from __future__ import annotations
+
+from jax import Array
+
+from pmqkd_jax.physics.channel import arrival_of, click_probability
+from pmqkd_jax.physics.dead_time import live_fraction
+from pmqkd_jax.physics.numerics import TINY
+from pmqkd_jax.physics.rate import Fields
+
+
+def click_and_error(link: Fields, arrival: Array | float) -> tuple[Array, Array]:
+    """Q = (1 + a)[2p_d + (1 − 2p_d)l] and W = p_d + e_d·l + a·Q/2, where light is detected with probability l."""
+    dark = link.dark_count + TINY
+    click = (1 + link.afterpulse) * click_probability(dark, arrival)
+    return click, dark + link.misalignment * arrival + link.afterpulse * click / 2
+
+
+def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
+    """q²·p_k·Q_k clicks and q²·p_k·W_k errors a round in the key basis at the intensity k; (1 − q)² for the tests."""
+    mean = settings.p_signal * settings.mu + settings.p_weak * settings.nu
+    live = live_fraction(link, click_and_error(link, arrival_of(link.eta * mean))[0])
+    counts: dict[str, Array] = {}
+    for setting, intensity in (("signal", settings.mu), ("weak", settings.nu), ("vacuum", None)):
+        click, error = click_and_error(link, 0.0 if intensity is None else arrival_of(link.eta * intensity))
+        for basis, probability in (("key", settings.p_basis), ("test", 1 - settings.p_basis)):
+            sifted = live * probability**2 * settings[f"p_{setting}"]
+            counts |= {f"{basis}_{setting}": sifted * click, f"{basis}_{setting}_errors": sifted * error}
+    return counts

@@ -1,0 +1,106 @@
+"""The host part of a formula's search: which kernel serves which links, and in what order they are run."""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pmqkd_jax.model.common import ARMS
+from pmqkd_jax.model.formula import Formula
+from pmqkd_jax.model.grid import Floats, Indices, Mask, Points
+from pmqkd_jax.model.protocol import Choices
+from pmqkd_jax.physics.mixture import NODE_ARRAYS
+from pmqkd_jax.physics.rate import Fields
+from pmqkd_jax.protocols.differences import needs_differences
+from pmqkd_jax.protocols.general import GeneralSolver, GuidedSolver
+from pmqkd_jax.protocols.solver import Solver
+
+# The least and the greatest value of each setting that the user has pinned or confined.
+Intervals = dict[str, tuple[Floats, Floats]]
+# The search kernel: from a number of links, their rows and any limits' rows, to the settings, rate and convergence.
+Run = Callable[..., Floats]
+_SAME_RATE = 1e-7  # two searches whose rates differ by less have found the same top
+# These reach a built-in formula only through the arms' losses and the dark-count probability.
+_FOR_USERS_ONLY = {*ARMS, "attenuation_db_per_km", "gate_ns"}
+
+
+class Planner:
+    """That of a formula of which only the settings' domains and any starts are known. Others replace its methods."""
+
+    solver: type[Solver] = GeneralSolver
+
+    def cases(self, solver: Solver, points: Points, intervals: Intervals) -> Iterator[tuple[Mask | np.bool_, Solver]]:
+        """Masks that share out the links, each with a solver that is specialised for its own."""
+        # Dead time would cost a pass a division at each of its nodes. A user's rate may read it, and so keeps it.
+        is_ideal = (points["dead_time_ns"] == 0) & bool(solver.formula.starts)
+        yield is_ideal, without(solver, "dead_time_ns")
+        yield ~is_ideal, solver
+
+    def order(self, points: Points) -> Indices | None:
+        """The order in which links run fastest, if it matters."""
+        return None
+
+    def for_search(self, solver: Solver, intervals: Intervals) -> Solver:
+        """The solver whose search keeps to `intervals`."""
+        if solver.formula.starts and not intervals:
+            return GuidedSolver(solver.formula, solver.link_names, solver.nodes)
+        # Limits cost the general search nothing, so one kernel serves with pins and without.
+        return replace(solver, confined=bool(intervals) or isinstance(solver, GeneralSolver))
+
+    def fallback(self, solver: Solver) -> Solver | None:
+        """A slower search, for the links on which that of `solver` does not converge."""
+        is_guided = isinstance(solver, GuidedSolver)
+        return GeneralSolver(solver.formula, solver.link_names, solver.nodes, confined=True) if is_guided else None
+
+    def optimise(self, solver: Solver, run: Run, count: int, points: Points, intervals: Intervals) -> Floats:
+        """The search kernel's rows for `points`."""
+        ends = [intervals.get(name, (setting.low, setting.high)) for name, setting in solver.formula.settings.items()]
+        limits = [[np.asarray(pair[side], float) for pair in ends] for side in (0, 1)]
+        return run(count, link_rows(solver, points), *(limits if solver.confined else ()))
+
+
+def planner_for(formula: Formula) -> Planner:
+    return pkgutil.resolve_name(formula.planner)() if formula.planner else Planner()
+
+
+def solver_for(choices: Choices, formula: Formula) -> Solver:
+    """The solver that serves any steady link of the formula."""
+    protocol = choices.protocol
+    left_out = protocol.converted | (_FOR_USERS_ONLY if protocol.is_built_in else set())
+    names = tuple(name for name in (*protocol.parameters, *choices.modifiers) if name not in left_out)
+    solver = planner_for(formula).solver(formula, names)
+    if protocol.is_built_in:
+        return solver
+    one = jax.ShapeDtypeStruct((), jnp.float64)
+    link, settings = (Fields(dict.fromkeys(part, one)) for part in (names, solver.setting_names))
+    # A new function each time, since JAX would reuse its trace of the last, whatever that closed over.
+    return replace(solver, by_differences=needs_differences(lambda *given: solver.rate(*given), link, settings))
+
+
+def without(solver: Solver, *names: str) -> Solver:
+    """A solver for links in which these parameters have their ideal values, and cost nothing."""
+    return replace(solver, link_names=tuple(name for name in solver.link_names if name not in names))
+
+
+def with_nodes(solver: Solver, points: Points) -> Solver:
+    """With the nodes that `points` have, if they are passes."""
+    parts = [points[name] for name in NODE_ARRAYS if name in points]
+    return replace(solver, nodes=(parts[0].shape[1], len(parts))) if parts else solver
+
+
+def link_rows(solver: Solver, points: Points, names: tuple[str, ...] | None = None) -> list[Floats]:
+    """A kernel's block of links: a row for each of the solver's names, or of `names`, and then those of any nodes."""
+    count, parts = solver.nodes
+    nodes = [points[name][:, node] for node in range(count) for name in NODE_ARRAYS[:parts]]
+    return [*(np.asarray(points.get(name, np.nan)) for name in names or solver.link_names), *nodes]
+
+
+def keep_better(rows: Floats, which: Indices, again: Floats) -> None:
+    """Put a second search's rows for the links `which` in place of the last of `rows`, unless it found less key."""
+    is_worse = again[-2] < rows[-2, which] * (1 - _SAME_RATE)
+    rows[-len(again) :, which[~is_worse]] = again[:, ~is_worse]

@@ -1,0 +1,1 @@
+"""`limits` and `solve`: root finding on the optimised rate."""

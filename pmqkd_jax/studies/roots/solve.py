@@ -1,0 +1,52 @@
+"""`solve`: the value of one link parameter at which the optimised rate meets a target."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmqkd_jax.inputs.unknowns import ends_of
+from pmqkd_jax.model.common import ALWAYS_MET, CROSSINGS, NOT_CONVERGED, OK, OUT_OF_REACH
+from pmqkd_jax.model.grid import Floats, Indices, Points
+from pmqkd_jax.model.relations import first_known
+from pmqkd_jax.studies.roots.crossings import above_bound, crossing, edge_of_key
+from pmqkd_jax.studies.roots.probe import Probe, beats
+
+if TYPE_CHECKING:
+    from pmqkd_jax.engine.dispatch import Dispatcher
+
+# Of the value. It is this fine so that the rate meets the target closely also where it falls steeply.
+_PRECISION = 1e-9
+# What each kind of target is held against. The first that a point has counts; the last follows from the others.
+_MET_BY = {"target_bits": "key_bits", "target_bits_per_second": "bits_per_second", "target": "key_rate"}
+
+
+def _crossing(probe: Probe, ends: tuple[Any, Any], against: str | None) -> tuple[Any, Any, Points]:
+    """Each link's value, or NaN; whether that is because every value meets the target; and any `CROSSINGS`."""
+
+    def meets_target(results: Points, which: Indices) -> tuple[Floats, Floats]:
+        levels = {name: probe.column(name)[which] for name in _MET_BY if name in probe.points}
+        keys = (np.where(np.isnan(level), np.nan, results[_MET_BY[name]]) for name, level in levels.items())
+        return first_known(*keys), first_known(*levels.values())
+
+    if against and ends[1] is None:
+        # Loss lowers PLOB faster than the rate, so the two cross twice. The first crossing is wanted.
+        start, end = above_bound(probe, against, *edge_of_key(probe, 1e-6), _PRECISION)
+        value = np.where(start == 0, end, start)
+        which = dict(zip(CROSSINGS, (np.isfinite(value) & (start > 0), np.isfinite(value) & (start == 0)), strict=True))
+        return np.where(np.isinf(value), np.nan, value), np.isinf(value), which
+    found = crossing(probe, beats(against) if against else meets_target, ends, _PRECISION)
+    return found.value, found.at_first & found.at_second, {}
+
+
+def find_value(dispatcher: Dispatcher, points: Points, count: int) -> Points:
+    """The request's unknown, and what `optimize` gives there."""
+    request, name = dispatcher.request, str(dispatcher.request.unknown)
+    probe, ends = Probe(dispatcher, points, count, name), ends_of(request.variants.parameters[name], points)
+    value, always, crossings = _crossing(probe, ends, request.against)
+    solved = ~np.isnan(value)
+    results = probe.results_at(value)
+    probe.failed |= results["status"] == NOT_CONVERGED
+    results["status"] = probe.status(np.where(solved, OK, np.where(always, ALWAYS_MET, OUT_OF_REACH)))
+    return results | crossings | {name: value} | ({"target": results[request.against]} if request.against else {})

@@ -1,0 +1,72 @@
+"""What computes a sweep: this process, or a Dask cluster."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from pmqkd_jax.engine.devices import choose_hardware
+from pmqkd_jax.inputs.request import Request
+from pmqkd_jax.model.messages import InputError
+from pmqkd_jax.sweeps import in_process
+from pmqkd_jax.sweeps.agreement import ReferenceSample, formula_record
+from pmqkd_jax.sweeps.chunks import Chunk
+from pmqkd_jax.sweeps.job import Job
+
+if TYPE_CHECKING:
+    from pmqkd_jax.engine.dispatch import Dispatcher
+    from pmqkd_jax.sweeps.cluster import Cluster
+
+
+class Executor:
+    """Each part starts on first use: a store of another study needs no JAX, and a complete one no cluster."""
+
+    def __init__(self, request: Request, scheduler: Any, workers: int | None, device: str, stack: ExitStack) -> None:
+        self._request, self._stack = request, stack
+        self._scheduler, self._workers, self._device = scheduler, workers, device
+        self._is_local = scheduler is None and workers is None
+
+    @functools.cached_property
+    def dispatcher(self) -> Dispatcher:
+        # Beside a cluster this process computes only samples, and may have no GPU of its own.
+        hardware = choose_hardware(self._device if self._is_local else "cpu")
+
+        from pmqkd_jax.engine.dispatch import Dispatcher
+
+        dispatcher = Dispatcher(self._request, hardware)
+        dispatcher.check_formulas()
+        return dispatcher
+
+    @functools.cached_property
+    def cluster(self) -> Cluster:
+        try:
+            from pmqkd_jax.sweeps import cluster, local_cluster
+        except ImportError as error:
+            raise InputError(
+                f"{'workers' if self._workers else 'scheduler'} needs Dask distributed, which cannot be imported "
+                f"({error}). Install this package with its cluster extra: pip install '.[cluster]'"
+            ) from None
+        if self._workers:
+            return self._stack.enter_context(local_cluster.started(self._workers, self._device))
+        return self._stack.enter_context(cluster.joined(self._scheduler, self._device))
+
+    def made_ready(self) -> dict[str, str] | None:
+        """Meet a missing GPU or scheduler, or a useless rate, before there is a store. Gives its record of the rate."""
+        self.chunk_points()
+        if self._request.variants.are_built_in:
+            return None
+        ReferenceSample.of(self.dispatcher, self._request.grid)  # raises if the rate is NaN throughout
+        return formula_record(self.dispatcher)
+
+    def chunk_points(self) -> int:
+        if self._is_local:
+            return in_process.chunk_points(self.dispatcher.engine.hardware.at_cost(self._request.cost))
+        return self.cluster.chunk_points(self._request.grid.count, self._request.cost)
+
+    def work(self, job: Job, chunks: Iterable[Chunk], advance: Callable[[int], None]) -> None:
+        if self._is_local:
+            in_process.work(job, self.dispatcher, chunks, advance)
+        else:
+            self.cluster.work(job, ReferenceSample.of(self.dispatcher, self._request.grid), chunks, advance)
