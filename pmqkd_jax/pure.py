@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -68,8 +68,8 @@ def _guarded(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Va
     return guarded
 
 
-def _floats(given: Mapping[str, Any], quantities: Mapping[str, Quantity]) -> Fields:
-    def plain(name: str, value: Any) -> Any:
+def _floats(given: Mapping[str, ArrayLike], quantities: Mapping[str, Quantity]) -> Fields:
+    def plain(name: str, value: ArrayLike) -> ArrayLike:
         return value if isinstance(value, Array | float) else without_unit(quantities[name], value)
 
     return Fields({name: jnp.asarray(plain(name, value), jnp.float64) for name, value in given.items()})
@@ -109,7 +109,7 @@ def _settings(settings: Settings | Mapping[str, ArrayLike], choices: Choices, fo
     return _floats(given, protocol.settings)
 
 
-def _choices(protocol: Any, **options: str) -> Choices:
+def _choices(protocol: str | Protocol, **options: str) -> Choices:
     return Choices.of(
         protocol_from(protocol), {name: check_choice(CHOICES[name], one) for name, one in options.items()}
     )
@@ -130,20 +130,30 @@ def _sizes(link: Link, choices: Choices) -> tuple[bool, ...]:
 @_guarded
 def key_rate(
     link: Link,
-    settings: Settings | Mapping[str, Any],
+    settings: Settings | Mapping[str, ArrayLike],
     *,
     protocol: str | Protocol = "pm",
     bound: str = "chernoff",
     asymptotic_bound: str = "even",
     phase_reference: str = "locked",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
 ) -> Array:
     """The key rate in bits per round at `settings`, never negative. Arrays broadcast.
 
-    It is NaN for settings outside their ranges, and for a baseline with finite rounds. The probabilities are
-    taken as given: keep their sum at 1. The bounds `joint` and `discrete` are this project's, not peer reviewed.
-    `parameters` has the link parameters that `Link` lacks, such as `intensity_error` or those of your own `Protocol`,
-    whose `settings` are a dict too.
+    It is NaN for settings outside their ranges, and for a baseline with finite rounds.
+
+    Args:
+        link: The link.
+        settings: A `Settings`, or a dict by name. The probabilities are taken as given: keep their sum at 1.
+        protocol: A built-in protocol's name, or your own `Protocol`.
+        bound, asymptotic_bound, phase_reference: The choices of `pm`. The bounds `joint` and `discrete` are this
+            project's, and are not peer reviewed.
+        parameters: The link parameters that `Link` lacks, such as `intensity_error` or those of your own protocol.
+
+    Example:
+        >>> settings = Settings(mu=0.08, nu=0.03, p_signal=0.8, p_weak=0.15, p_vacuum=0.05, groups=3)
+        >>> print(f"{key_rate(Link.symmetric(300.0, rounds=1e12), settings):.3g}")
+        5.4e-07
     """
     choices = _choices(protocol, bound=bound, asymptotic_bound=asymptotic_bound, phase_reference=phase_reference)
     sizes = _sizes(link, choices)
@@ -204,7 +214,7 @@ def key_from_counts(
         >>> settings = Settings(mu=0.08, nu=0.03, p_signal=0.8, p_weak=0.15, p_vacuum=0.05, groups=3)
         >>> counts = {name: 1e12 * x for name, x in expected_counts(Link.symmetric(300.0), settings).items()}
         >>> print(f"{key_from_counts(counts, settings, rounds=1e12):.3g}")
-        5.39e+05
+        5.4e+05
     """
     choices = _choices(protocol, bound=bound)
     declared, formula = choices.protocol, traced.counting_formula(choices)
@@ -228,11 +238,18 @@ def optimum(
     bound: str = "chernoff",
     asymptotic_bound: str = "even",
     phase_reference: str = "locked",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
 ) -> Optimum:
     """The best `settings` (NaN where there is no key), their `key_rate`, and whether the search `converged`.
 
     Only `key_rate` carries a derivative. Arrays broadcast.
+
+    Args:
+        link, protocol, bound, asymptotic_bound, phase_reference, parameters: As for `key_rate`.
+
+    Example:
+        >>> print(f"{optimum(Link.symmetric(50.0), protocol='bb84').settings.mu:.2f}")
+        0.55
     """
     choices = _choices(protocol, bound=bound, asymptotic_bound=asymptotic_bound, phase_reference=phase_reference)
     fields, sizes = _link(link, choices, parameters), _sizes(link, choices)
@@ -250,12 +267,19 @@ def optimal_key_rate(
     bound: str = "chernoff",
     asymptotic_bound: str = "even",
     phase_reference: str = "locked",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
 ) -> Array:
     """The optimised key rate in bits per round; NaN if the search did not converge.
 
     Its first derivatives in the link parameters are exact, by the envelope theorem. Higher ones are not: they
     would need the motion of the settings.
+
+    Args:
+        link, protocol, bound, asymptotic_bound, phase_reference, parameters: As for `key_rate`.
+
+    Example:
+        >>> print(f"{optimal_key_rate(Link.symmetric(50.0), protocol='bb84'):.3g}")
+        0.00139
     """
     best = optimum(
         link,
@@ -270,21 +294,102 @@ def optimal_key_rate(
 
 @_guarded
 def plob(link: Link) -> Array:
-    """The linear bound −log2(1 − η_d·T) in bits per round, detector included."""
+    """The linear bound −log2(1 − η_d·T) in bits per round, detector included.
+
+    Args:
+        link: T is its transmittance from Alice to Bob, and η_d its detector efficiency.
+
+    Example:
+        >>> print(f"{plob(Link.symmetric(100.0)):.3g}")
+        0.00289
+    """
     return channel.plob(Link(**_floats(link._asdict(), LINK)))
 
 
 @_guarded
 def plob_fibre(link: Link) -> Array:
-    """The linear bound −log2(1 − T) in bits per round, for perfect detectors; inf without loss."""
+    """The linear bound −log2(1 − T) in bits per round, for perfect detectors; inf without loss.
+
+    Args:
+        link: T is its transmittance from Alice to Bob.
+
+    Example:
+        >>> print(f"{plob_fibre(Link.symmetric(100.0)):.3g}")
+        0.0145
+    """
     return channel.plob_fibre(Link(**_floats(link._asdict(), LINK)))
 
 
 @_guarded
 def binary_entropy(p: ArrayLike) -> Array:
-    """h(p) = −p·log2 p − (1 − p)·log2(1 − p) in bits. It is 0 for p ≤ 0 and 1 for p ≥ ½, and its slope is finite."""
+    """h(p) = −p·log2 p − (1 − p)·log2(1 − p) in bits, with a finite slope.
+
+    Args:
+        p: An error rate. The entropy is 0 for p ≤ 0, and 1 for p ≥ ½.
+
+    Example:
+        >>> print(f"{binary_entropy(0.11):.2f}")
+        0.50
+    """
     return entropy.binary_entropy(jnp.asarray(p, jnp.float64))
 
 
-expected_lower, expected_upper = _guarded(chernoff.expected_lower), _guarded(chernoff.expected_upper)
-click_probability, live_fraction = _guarded(channel.click_probability), _guarded(dead_time.live_fraction)
+@_guarded
+def expected_lower(count: ArrayLike, confidence: ArrayLike) -> Array:
+    """The Chernoff lower limit on a count's mean: the root E < x of E − x + x·ln(x/E) = b.
+
+    Args:
+        count: The count x that was seen. For 0 the limit is 0.
+        confidence: b = ln(1/failure probability).
+
+    Example:
+        >>> print(f"{expected_lower(1000, 20):.0f}")
+        813
+    """
+    return chernoff.expected_lower(count, confidence)
+
+
+@_guarded
+def expected_upper(count: ArrayLike, confidence: ArrayLike) -> Array:
+    """The Chernoff upper limit on a count's mean: the root E > x of E − x + x·ln(x/E) = b.
+
+    Args:
+        count: The count x that was seen. For 0 the limit is b.
+        confidence: b = ln(1/failure probability).
+
+    Example:
+        >>> print(f"{expected_upper(1000, 20):.0f}")
+        1214
+    """
+    return chernoff.expected_upper(count, confidence)
+
+
+@_guarded
+def click_probability(dark_count: Array, arrival: Array) -> Array:
+    """1 − (1 − 2p_d)(1 − `arrival`), that either of two detectors clicks.
+
+    Args:
+        dark_count: p_d, for each detector in a round.
+        arrival: The probability that light is detected: 1 − e^(−ημ) gives the gain, and η the yield Y₁.
+
+    Example:
+        >>> print(f"{click_probability(1e-6, 1e-4):.3g}")
+        0.000102
+    """
+    return channel.click_probability(dark_count, arrival)
+
+
+@_guarded
+def live_fraction(link: Fields, gain: Array) -> Array:
+    """1/(1 + τ·clock·c/2), the part of all expected counts that two non-paralysable detectors record.
+
+    Args:
+        link: The one that your rate is given, with its `dead_time_ns` τ and `clock_hz`.
+        gain: The probability c of a click at the mean intensity sent.
+
+    Example:
+        >>> from types import SimpleNamespace
+        >>> print(f"{live_fraction(SimpleNamespace(dead_time_ns=50.0, clock_hz=1e9), 0.01):.2f}")
+        0.80
+    """
+    return dead_time.live_fraction(link, gain)

@@ -143,7 +143,8 @@ def test_the_epsilon_advised_for_a_secrecy_gives_that_secrecy():
     assert result.secrecy == pytest.approx(float(advice[1]), rel=1e-12, abs=0)
 
 
-def test_the_protocol_shown_is_the_one_shipped_and_is_short():
-    shipped = (ROOT / "docs" / "examples" / "single_photon.py").read_text(encoding="utf-8")
-    assert blocks(ROOT / "docs" / "own-protocols.md", "python")[0][1] == shipped
+@pytest.mark.parametrize("file", ["single_photon.py", "with_counts.py"])
+def test_the_protocol_shown_is_the_one_shipped_and_is_short(file):
+    shipped = (ROOT / "docs" / "examples" / file).read_text(encoding="utf-8")
+    assert shipped in [block[1] for block in blocks(ROOT / "docs" / "own-protocols.md", "python")]
     assert len(shipped.splitlines()) < 40

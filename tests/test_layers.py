@@ -106,3 +106,11 @@ def test_declaring_a_protocol_imports_no_jax():
     program = "import sys, pmqkd_jax as pm; from pmqkd_jax.protocols.register import PROTOCOLS\n"
     program += "pm.Protocol('a', min, settings=[pm.Ordered('x', 'y')]); print(len(PROTOCOLS), 'jax' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == f"{len(PROTOCOLS)} False\n"
+
+
+def test_the_tests_mirror_the_package():
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert [folder for folder in folders if not (PACKAGE / folder).is_dir()] == []
+    tested = {folder.parts[0] for folder in folders if folder.parts}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == tested

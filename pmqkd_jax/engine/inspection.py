@@ -15,7 +15,7 @@ from jax.extend import core
 
 from pmqkd_jax.engine.process import check_float64, own_jax, traces_of
 from pmqkd_jax.model.messages import InputError, described
-from pmqkd_jax.physics.rate import Fields
+from pmqkd_jax.physics.rate import Fields, Rate
 from pmqkd_jax.protocols.differences import calls_back
 from pmqkd_jax.protocols.solver import Solver
 
@@ -29,7 +29,7 @@ class Inspection(NamedTuple):
     counts: tuple[str, ...]  # the names of those that it expects
 
 
-def _words(value: Any, names: dict[Any, int]) -> Iterator[str]:
+def _words(value: Any, names: dict[core.Var, int]) -> Iterator[str]:
     """A trace in full. Its own printed form leaves out the values of arrays."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         jaxpr = getattr(value, "jaxpr", value)
@@ -55,7 +55,7 @@ def _words(value: Any, names: dict[Any, int]) -> Iterator[str]:
         yield "function" if callable(value) else re.sub(r"0x[0-9a-f]+", "", repr(value))
 
 
-def _is_read(jaxpr: Any, outputs: int) -> list[bool]:
+def _is_read(jaxpr: core.Jaxpr, outputs: int) -> list[bool]:
     """For each input, whether the first `outputs` depend on it."""
     needed = {var for var in jaxpr.outvars[:outputs] if isinstance(var, core.Var)}
     for equation in reversed(jaxpr.eqns):
@@ -70,17 +70,17 @@ def inspect_formula(solver: Solver) -> Inspection:
     has_derivative, solver = not solver.by_differences, replace(solver, by_differences=False)
     names = (*solver.link_names, *solver.setting_names)
 
-    def arguments(*values: Any) -> list[Fields]:
+    def arguments(*values: jax.Array) -> list[Fields]:
         given = dict(zip(names, values, strict=True))
         return [Fields({name: given[name] for name in part}) for part in (solver.link_names, solver.setting_names)]
 
-    def rate(*values: Any) -> Any:
+    def rate(*values: jax.Array) -> Rate:
         return solver.rate(*arguments(*values))
 
-    def with_slope(*values: Any) -> Any:
+    def with_slope(*values: jax.Array) -> tuple[Rate, Rate]:
         return jax.jvp(rate, values, tuple(map(jnp.ones_like, values)))
 
-    ones = [jax.ShapeDtypeStruct((), jnp.float64)] * len(names)
+    ones: list[Any] = [jax.ShapeDtypeStruct((), jnp.float64) for _ in names]
     subject = f"the {'rate' if solver.formula.rate else 'key'} of {solver.formula.name}"
     with own_jax(), traces_of(object()):
         try:

@@ -1,4 +1,4 @@
-"""`best`: dimensions of a grid over which only the most key is kept."""
+"""`best`: the maximum of the key over some dimensions of a grid, and the values that attain it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ MOST_CANDIDATES = 1_000_000  # those of one point are computed together
 
 @dataclass(frozen=True)
 class Argmax:
-    """The candidates of each point. Without `best` there is one, and it has no inputs."""
+    """The candidates that are compared at each point. Without `best` there is one, and it has no inputs."""
 
     candidates: Grid
 

@@ -67,8 +67,9 @@ def _checked(entries: Mapping[str, Any], declared: Mapping[str, Any], folder: Pa
     spellings = {name.lower(): name for name in declared}  # a user's names may have capitals
     keys = {key: key if key in declared else str(key).lower().replace("-", "_") for key in entries}
     stored = {name if name in declared else spellings.get(name, name): entries[key] for key, name in keys.items()}
-    for key in stored.keys() - {*declared, *OTHER_KEYS}:
-        raise unknown_name("key", str(key), dict(declared) | dict.fromkeys(sorted(OTHER_KEYS)))
+    unknown = [key for key in stored if key not in (*declared, *OTHER_KEYS)]
+    if unknown:
+        raise unknown_name("key", str(unknown[0]), dict(declared) | dict.fromkeys(sorted(OTHER_KEYS)))
     for key in (stored.keys() & _SWITCHES) - declared.keys():
         if not isinstance(stored[key], bool):
             raise InputError(f"{key} must be true or false, got {stored[key]!r}")
@@ -124,11 +125,14 @@ def stored_arguments(
     return adapt(stored, arguments) if adapt else stored
 
 
-def with_stored(stored: dict[str, Any], arguments: dict[str, Any], study: str, parameter: Any = None) -> dict[str, Any]:
+def with_stored(
+    stored: dict[str, Any], arguments: dict[str, Any], study: str, parameter: str | None = None
+) -> dict[str, Any]:
     """A call's `arguments` over what is `stored`. `config` then names those that were stored."""
     combined = overridden(for_study(stored, arguments, study, parameter), arguments)
     names = {*combined} - {*arguments}
-    if isinstance(within := combined.get("within"), Mapping):
+    within = combined.get("within")
+    if isinstance(within, Mapping):
         names |= {f"within {name}" for name in within if name not in arguments.get("within", ())}
     return combined | {"config": FromConfig(names)}
 
@@ -143,7 +147,8 @@ def configurable(
 
         @functools.wraps(function)
         def configured(*args: Any, **kwargs: Any) -> _Value:
-            if isinstance(config := kwargs.get("config"), FromConfig | None):
+            config = kwargs.get("config")
+            if isinstance(config, FromConfig | None):
                 return function(*args, **kwargs)
             given = {name: value for name, value in kwargs.items() if value is not None and name != "config"}
             parameter = (args[0] if args else given.get("parameter")) if function.__name__ == "solve" else None

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pmqkd_jax.inputs.rules import Faults, Rule, Scope, first_fault
-from pmqkd_jax.model.arms import ruling_losses
+from pmqkd_jax.model.arms import overriding_losses
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, POINT, TARGETS
 from pmqkd_jax.model.grid import Floats, Grid, Mask, Points
 from pmqkd_jax.model.messages import InputError
@@ -90,7 +90,7 @@ def _raise_for(rules: Iterable[Rule], grid: Grid, rows: Table | None) -> None:
 def check_stated(grid: Grid, scope: Scope, rows: Table | None) -> None:
     """Before anything is derived: two ways of giving one quantity must agree."""
     _raise_for(_stated_rules(grid, scope), grid, rows)
-    losses = ruling_losses(grid, scope.undecided)
+    losses = overriding_losses(grid, scope.undecided)
     spanned = {POINT} if scope.undecided & {*LOSSES} else {*grid.only(losses).sizes}
     for name in (name for name in LENGTHS if losses and name in grid.inputs):
         if len(np.unique(grid.inputs[name].values)) > 1 and not spanned >= {*grid.inputs[name].dims}:

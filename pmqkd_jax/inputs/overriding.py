@@ -10,7 +10,7 @@ import numpy as np
 
 from pmqkd_jax.inputs.best import best_names
 from pmqkd_jax.inputs.unknowns import settled_by
-from pmqkd_jax.model.arms import rivals_of, sides_given
+from pmqkd_jax.model.arms import same_stretch, sides_given
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, WINDOW
 from pmqkd_jax.model.messages import warn
 from pmqkd_jax.model.profile import SET_BY_PROFILE
@@ -47,7 +47,7 @@ def _has_unequal(stored: Mapping[str, Any], pair: tuple[str, str]) -> bool:
 
 def _replaced_by(names: Collection[str], stored: Mapping[str, Any]) -> set[str]:
     """The stored keys that say in another way what `names` say."""
-    replaced = {other for name in names for other in rivals_of(name) | alternatives_of(name)}
+    replaced = {other for name in names for other in same_stretch(name) | alternatives_of(name)}
     replaced |= {*SET_BY_PROFILE} if "profile" in names else {"profile"} if {*names} & {*LENGTHS, *LOSSES} else set()
     channel = {*names} & {*LENGTHS, *LOSSES, "profile"}
     if channel == {"loss_db"} and _has_unequal(stored, ARMS):  # they say how the loss is shared out
@@ -72,7 +72,9 @@ def overridden(stored: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str
     return combined
 
 
-def for_study(stored: dict[str, Any], arguments: Mapping[str, Any], study: str, parameter: Any) -> dict[str, Any]:
+def for_study(
+    stored: dict[str, Any], arguments: Mapping[str, Any], study: str, parameter: str | None
+) -> dict[str, Any]:
     """What is `stored`, without what the study finds, and without what only a profile needs if there is none."""
     has_profile = "profile" in arguments or ("profile" in stored and not arguments.keys() & {*LENGTHS, *LOSSES})
     unknown = LENGTHS[0] if study == "limits" else parameter and str(parameter).replace("-", "_")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,9 @@ from pmqkd_jax.tables import notes
 from pmqkd_jax.tables.headers import Vocabulary
 from pmqkd_jax.tables.in_memory import columns_of, table_of
 from pmqkd_jax.tables.reader import Table, read_table
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # Columns that a study writes and a lab book does not, as it may well have a key rate, an error rate or a status.
 _OUR_MARKS = {"plob_fibre", "discreteness", "asymptotic_bound", "plob_from_km", "plob_to_km", "loss_limit_db"}
@@ -74,7 +77,7 @@ def _vocabulary(protocols: Sequence[Protocol]) -> Vocabulary:
     return Vocabulary({**numbers_of(protocols), **dict.fromkeys(TEXT)})
 
 
-def _from_dataset(dataset: Any, source: str, protocols: Sequence[Protocol]) -> Table:
+def _from_dataset(dataset: xr.Dataset, source: str, protocols: Sequence[Protocol]) -> Table:
     columns, numbers = flat_columns(dataset), numbers_of(protocols)
     columns.pop(POINT, None)
     given = []
@@ -93,7 +96,7 @@ def _from_columns(given: list[tuple[Any, Any]], source: str, protocols: Sequence
     return replace(table, is_result=_is_result(table.columns))
 
 
-def _options(table: Table, name: str, check: Any) -> NDArray[Any]:
+def _options(table: Table, name: str, check: Callable[[str], str]) -> NDArray[Any]:
     """The column of a choice, whose cells may be empty or in any spelling."""
     spellings, first, places = np.unique(table.columns[name], return_index=True, return_inverse=True)
     options = {}
@@ -143,6 +146,8 @@ def _checked(
     for name, values in columns.items():
         quantity = vocabulary.inputs.get(name)
         if quantity and name not in TARGETS and not (table.is_result and quantity.role == "setting"):
-            for index in np.flatnonzero(~(quantity.holds(values) | np.isnan(values)))[:1]:
+            is_wrong = ~(quantity.holds(values) | np.isnan(values))
+            if is_wrong.any():
+                index = int(is_wrong.argmax())
                 raise InputError(f"{table.where(index, name)}: {range_message(quantity, values[index])}")
     return replace(table, columns=columns)

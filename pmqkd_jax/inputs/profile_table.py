@@ -15,7 +15,7 @@ from pmqkd_jax.formats import results
 from pmqkd_jax.inputs.profile_times import DatedColumns, durations_without, gaps_in, has_dates, with_seconds
 from pmqkd_jax.model.checks import range_message
 from pmqkd_jax.model.common import ARM_LOSSES, LINK, LOSSES
-from pmqkd_jax.model.grid import Floats
+from pmqkd_jax.model.grid import Floats, Indices, Mask
 from pmqkd_jax.model.messages import InputError, shown, warn
 from pmqkd_jax.model.profile import Profile
 from pmqkd_jax.model.quantities import Parameter, Quantity, by_name
@@ -106,10 +106,13 @@ def _table(given: Any) -> tuple[Table, list[str]]:
 def _check_cells(table: Table) -> None:
     for name in (name for name in _USED if name in table.columns):
         values = table.columns[name]
-        for index in np.flatnonzero(~_USED[name].holds(values))[:1]:
+        is_wrong = ~_USED[name].holds(values)
+        if is_wrong.any():
+            index = int(is_wrong.argmax())
             value = values[index]
             fault = "the cell is empty, or NaN" if math.isnan(value) else range_message(_USED[name], value)
-            fault += ". A loss in dB needs the header 'Loss (dB)'" * bool(name == "efficiency" and not 0 <= value < 2)
+            if name == "efficiency" and not 0 <= value < 2:
+                fault += ". A loss in dB needs the header 'Loss (dB)'"
             raise InputError(f"{table.where(index, name)}: {fault.replace('?.', '?')}")
 
 
@@ -128,27 +131,33 @@ def _arms(table: Table) -> tuple[Floats, Floats]:
         )
     (name, total), *others = totals.items()
     for other, values in others:
-        for index in np.flatnonzero(~np.isclose(values, total, rtol=0, atol=_AGREEMENT_DB))[:1]:
+        is_wrong = ~np.isclose(values, total, rtol=0, atol=_AGREEMENT_DB)
+        if is_wrong.any():
+            index = int(is_wrong.argmax())
             said = f"{name} gives {total[index]:.5g} dB, but {other} gives {values[index]:.5g} dB"
             raise InputError(f"{table.where(index)}: {said}; keep one")
     return (columns[arms[0]], columns[arms[1]]) if arms else (total / 2, total / 2)
 
 
-def _order(table: Table) -> Any:
+def _order(table: Table) -> Indices:
     """The rows by time, which must only rise or only fall."""
     time = table.columns["time_s"]
     order, steps = np.argsort(time, kind="stable"), np.diff(time)
-    for place in np.flatnonzero(np.diff(time[order]) == 0)[:1]:
+    is_wrong = np.diff(time[order]) == 0
+    if is_wrong.any():
+        place = int(is_wrong.argmax())
         earlier, later = order[place : place + 2]
         raise InputError(
             f"{table.where(later)}: the time {shown(time[later])} s repeats that of row {table.rows[earlier]}"
         )
-    for index in np.flatnonzero(np.sign(steps) != np.sign(steps[0]))[:1]:
+    is_wrong = np.sign(steps) != np.sign(steps[0])
+    if is_wrong.any():
+        index = int(is_wrong.argmax())
         raise InputError(f"{table.where(index + 1)}: the time turns back here; it must only rise, or only fall")
     return order
 
 
-def _lit_durations(table: Table, order: Any, is_dark: Any) -> Floats | None:
+def _lit_durations(table: Table, order: Indices, is_dark: Mask) -> Floats | None:
     """Each row's duration if the table has gaps. One between two rows without light is none: it is marked already."""
     time = table.columns["time_s"][order]
     gaps = gaps_in(time) & ~(is_dark[1:] & is_dark[:-1])

@@ -5,8 +5,6 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-import numpy as np
-
 from pmqkd_jax.inputs.best import Argmax
 from pmqkd_jax.inputs.call import Origins, stated_names
 from pmqkd_jax.inputs.consistency import invalid_points
@@ -83,7 +81,7 @@ class Request:
         """Those of `choices` that break no rule, whatever value is being tried for what is undecided."""
         own = self.variants.where(choices, points)
         if self.fault is None:
-            return np.asarray(own)
+            return own
         points = points | derived(points, choices.protocol.relations)
         decided = {name: values for name, values in points.items() if name not in self.scope.undecided}
         return own & ~invalid_points(decided, choices, self.scope)

@@ -16,7 +16,7 @@ from pmqkd_jax.inputs.call import Call, Origin, Origins
 from pmqkd_jax.inputs.choices import options_of, variants_of
 from pmqkd_jax.inputs.overriding import alternatives_of
 from pmqkd_jax.inputs.unknowns import settled_by
-from pmqkd_jax.model.arms import rivals_of, sides_given
+from pmqkd_jax.model.arms import same_stretch, sides_given
 from pmqkd_jax.model.common import (
     ALWAYS_MET,
     ARM_LOSSES,
@@ -30,10 +30,11 @@ from pmqkd_jax.model.common import (
     STATUSES,
     TARGETS,
 )
-from pmqkd_jax.model.grid import Points, Variable
+from pmqkd_jax.model.grid import Mask, Points, Variable
 from pmqkd_jax.model.messages import InputError, known_names, warn
 from pmqkd_jax.model.profile import SET_BY_PROFILE
 from pmqkd_jax.model.protocol import Choices, Protocol
+from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.relations import same_quantity
 from pmqkd_jax.model.study import Study
 from pmqkd_jax.model.variants import Variants, merged
@@ -70,7 +71,7 @@ def without_overruled(call: Call, table: Table) -> Call:
     return call
 
 
-def _without_rows(table: Table, left_out: Any, reason: str) -> Table:
+def _without_rows(table: Table, left_out: Mask, reason: str) -> Table:
     if not left_out.any() or left_out.all():
         return table
     warn(f"{table.source}: left out {left_out.sum():,} of the rows, {reason}")
@@ -104,7 +105,7 @@ def _without_unsolved(table: Table, study: Study, inputs: Collection[str]) -> Ta
     return table
 
 
-def _complete_arms(columns: dict[str, Any]) -> None:
+def _complete_arms(columns: Points) -> None:
     """Let some rows give the distance and others the two arms."""
     if not all(name in columns for name in LENGTHS):
         return
@@ -114,17 +115,21 @@ def _complete_arms(columns: dict[str, Any]) -> None:
     columns |= {name: np.where(equal, total / 2, columns[name]) for name in ARMS}
 
 
-def _filled(columns: dict[str, Any], given: Mapping[str, Any], variants: Variants, origins: Origins) -> dict[str, Any]:
+def _filled(
+    columns: Mapping[str, Any], given: Mapping[str, Any], variants: Variants, origins: Origins
+) -> dict[str, Any]:
     """The columns, with each of the call's values in the rows that do not give that quantity in any way."""
     filled = dict(columns)
     for name in (name for name in given if name in variants.quantities):
         # A loss rules over a length, and must not take a row's own from it.
-        others = same_quantity(name, variants.relations) | (rivals_of(name) & {*LENGTHS} if name in LOSSES else set())
+        others = same_quantity(name, variants.relations) | (
+            same_stretch(name) & {*LENGTHS} if name in LOSSES else set()
+        )
         others |= alternatives_of(name) & variants.quantities.keys() - same_quantity(name, RELATIONS)
         if (
             origins[name] is Origin.CONFIGURATION
         ):  # a whole and its arms must add up, and a row's own way of giving them wins
-            others |= rivals_of(name) & {*(LENGTHS if name in LENGTHS else LOSSES)}
+            others |= same_stretch(name) & {*(LENGTHS if name in LENGTHS else LOSSES)}
         forms = [form for form in (name, *sorted(others)) if form in columns]
         empty = np.all([np.isnan(columns[form]) for form in forms], axis=0)
         if forms and empty.any():
@@ -182,7 +187,7 @@ def _chosen(table: Table, given: Mapping[str, Any], named: Mapping[str, Protocol
     return chosen
 
 
-def _without_partial_settings(columns: dict[str, Any], variants: Variants, chosen: Mapping[str, Any]) -> dict[str, Any]:
+def _without_partial_settings(columns: Points, variants: Variants, chosen: Mapping[str, Any]) -> Points:
     """Where a search found no key, a setting that was swept still has its value, and the others have none."""
     is_partial = np.False_
     options = {name: value.values for name, value in chosen.items() if name in variants.varying}
@@ -196,17 +201,18 @@ def _without_partial_settings(columns: dict[str, Any], variants: Variants, chose
     return columns | {name: np.where(is_partial, np.nan, columns[name]) for name in columns.keys() & variants.settings}
 
 
-def _with_any_winners(columns: dict[str, Any], variants: Variants, given: Collection[str]) -> dict[str, Any]:
+def _with_any_winners(columns: Points, variants: Variants, given: Collection[str]) -> Points:
     """A result of `best` has no winner where it has no key. Any of the others gives none there either."""
     outcomes, filled = itertools.dropwhile(lambda name: name not in ("key_rate", "status"), columns), {}
     for name in (name for name in outcomes if name in variants.parameters and name not in given):
-        gaps = np.isnan(cells := columns[name])
+        cells = columns[name]
+        gaps = np.isnan(cells)
         if gaps.any() and not gaps.all() and np.array_equal(gaps, ~(columns.get("key_rate", np.nan) > 0)):
             filled[name] = np.where(gaps, cells[~gaps][0], cells)
     return columns | filled
 
 
-def _with_own_clock(columns: dict[str, Any], given: list[str], variants: Variants) -> None:
+def _with_own_clock(columns: Points, given: list[str], variants: Variants) -> None:
     """A table with dark counts in Hz and its own clock was released with only their probability in its result."""
     others = [*columns.keys() - {"dark_count_hz"}, *given]
     if (
@@ -220,7 +226,7 @@ def _with_own_clock(columns: dict[str, Any], given: list[str], variants: Variant
             del columns["dark_count_hz"]
 
 
-def _warn_of_unused(table: Table, used: Mapping[str, Any], unknown: str | None) -> None:
+def _warn_of_unused(table: Table, used: Mapping[str, Quantity | None], unknown: str | None) -> None:
     """A result has many columns that no study reads. In any other table, each was put there for a reason."""
     unused = [
         name
@@ -242,13 +248,12 @@ def _warn_of_foreign_cells(table: Table, chosen: Mapping[str, Any], variants: Va
     defaults = {one.target: table.columns.get(one.source) for one in variants.relations if one.is_default}
     for protocol in variants.protocols if isinstance(chosen.get("protocol"), Variable) and not table.is_result else ():
         own, idle = chosen["protocol"].values == protocol.name, Variants.of([protocol], {}).idle((True, False))
-        foreign = [
-            name
-            for name, one in (variants.parameters | variants.settings).items()
-            if name in table.columns
-            and (name not in protocol.quantities or (name in idle and not protocol.choices.keys() - idle))
-            if (own & ~np.isnan(cells := table.columns[name]) & (cells != defaults.get(name, one.default))).any()
-        ]
+        foreign = []
+        for name, one in (variants.parameters | variants.settings).items():
+            is_foreign = name not in protocol.quantities or (name in idle and not protocol.choices.keys() - idle)
+            cells = table.columns.get(name, np.nan)
+            if is_foreign and (own & ~np.isnan(cells) & (cells != defaults.get(name, one.default))).any():
+                foreign.append(name)
         if foreign:
             warn(f"{table.source}: not used in the rows of {protocol.name}: {', '.join(foreign)}")
 

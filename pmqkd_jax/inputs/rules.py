@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pmqkd_jax.tables.reader import Table
 
 # Where a rule is broken, its message, and the values that fill the message's gaps.
-Faults = Iterator[tuple[Any, str, tuple[Any, ...]]]
+Faults = Iterator[tuple[Mask | np.bool_, str, tuple[Floats | float, ...]]]
 RUN = 2**20
 
 

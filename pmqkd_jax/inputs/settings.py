@@ -47,7 +47,8 @@ def with_unit_sums(points: Points, formula: Formula) -> Points:
     """Probabilities that are all given, and rounded, scaled so that they add up to 1."""
     for names in _probabilities(formula):
         total = sum(given_setting(points, name) for name in names)
-        if (is_off := np.abs(total - 1) > SUM_TOLERANCE).any():
+        is_off = np.abs(total - 1) > SUM_TOLERANCE
+        if is_off.any():
             points = points | {name: np.where(is_off, points[name] / total, points[name]) for name in names}
     return points
 

@@ -31,7 +31,8 @@ def _defaults(grid: Grid, scope: Scope) -> dict[str, Variable]:
         for name, parameter in protocol.parameters.items():
             if name in (*protocol.optional, *present):
                 continue
-            if (default := variants.parameters[name].default) is not None:
+            default = variants.parameters[name].default
+            if default is not None:
                 defaults[name] = Variable((), np.array(float(default)))
             elif parameter in protocol.own and parameter.default is None:
                 raise InputError(f"{protocol.name} needs {name}, which has no default")
@@ -43,7 +44,8 @@ def _derived(grid: Grid, scope: Scope) -> dict[str, Variable]:
     variants = scope.variants
     involved = {name for relation in variants.relations for name in (relation.target, *relation.reads)}
     sources = {name for one in variants.relations if one.source in grid.inputs for name in one.reads}
-    if (count := grid.only(sources - {"rounds", "epsilon"}).count) > MOST_AXIS_VALUES:
+    count = grid.only(sources - {"rounds", "epsilon"}).count
+    if count > MOST_AXIS_VALUES:
         names = " and ".join(sorted(sources & grid.sizes.keys()))
         raise InputError(f"{names} have {count:,} combinations, and the limit is {MOST_AXIS_VALUES:,}")
     values = grid.aligned([*involved, "protocol"])
@@ -84,7 +86,8 @@ def span(checked: Checked) -> Request:
         check_settings_given(grid, scope, rows, may_be_blank=from_result)
 
     ranked = best_names(call.best)
-    if call.study.finds_reach and (channel := {*ranked} & {*ARM_INPUTS}):
+    channel = {*ranked} & {*ARM_INPUTS}
+    if call.study.finds_reach and channel:
         raise InputError(f"best = {min(channel)} is not valid for limits, whose distances would have no one meaning")
     grid, argmax = split_off(grid, ranked, variants, inputs.keys() - given.inputs.keys())
     notes = tuple(name for name in merged.labels if name != "name")

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable
-from typing import Any
 
 import numpy as np
 
-from pmqkd_jax.model.arms import rivals_of, sides_given
+from pmqkd_jax.model.arms import same_stretch, sides_given
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS, CLOCKED, LENGTHS, LOSSES
-from pmqkd_jax.model.grid import Points
+from pmqkd_jax.model.grid import Floats, Points
 from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.model.quantities import Parameter
 from pmqkd_jax.model.relations import Relation, following_from, same_quantity
@@ -75,7 +74,8 @@ def check_unknown(name: object, variants: Variants) -> str:
 
 def free_length(names: Collection[str]) -> str:
     """What `limits` seeks: the distance, or the other arm if one is among `names`."""
-    return ARMS[1 - sides[0]] if len(sides := sides_given(names)) == 1 else LENGTHS[0]
+    sides = sides_given(names)
+    return ARMS[1 - sides[0]] if len(sides) == 1 else LENGTHS[0]
 
 
 def settled_by(unknown: str | None, present: Collection[str], relations: Iterable[Relation]) -> set[str]:
@@ -83,7 +83,7 @@ def settled_by(unknown: str | None, present: Collection[str], relations: Iterabl
     if unknown is None:
         return set()
     # Beside a loss, a length is only a record.
-    rivals = rivals_of(unknown) - ({*LENGTHS} if unknown in LOSSES else set())
+    rivals = same_stretch(unknown) - ({*LENGTHS} if unknown in LOSSES else set())
     relations = [one for one in relations if not one.is_default]
     return {unknown, *rivals, *same_quantity(unknown, relations), *following_from([unknown], present, relations)}
 
@@ -105,7 +105,7 @@ def check_effect(unknown: str, present: Collection[str], variants: Variants) -> 
         raise InputError(f"{unknown} cannot be sought: it changes nothing {why}")
 
 
-def ends_of(parameter: Parameter, points: Points) -> tuple[Any, Any]:
+def ends_of(parameter: Parameter, points: Points) -> tuple[float | Floats, float | Floats | None]:
     """The two values between which it is sought; the second is None for one that adds loss."""
     if parameter.name in ADDING_LOSS:
         return 0.0, None

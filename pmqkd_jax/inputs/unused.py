@@ -9,7 +9,7 @@ import numpy as np
 
 from pmqkd_jax.inputs.axes import is_labelled
 from pmqkd_jax.inputs.rules import Scope
-from pmqkd_jax.model.arms import ARM_INPUTS, arms_of, ruling_losses
+from pmqkd_jax.model.arms import ARM_INPUTS, arms_of, overriding_losses
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, POINT
 from pmqkd_jax.model.grid import Grid
 from pmqkd_jax.model.messages import shown, warn
@@ -87,9 +87,10 @@ def _warn_of_idle(stated: Collection[str], grid: Grid, scope: Scope) -> None:
         warn(f"{name} does not apply to {_described(variants, sizes)}, and is not used")
 
 
-def _warn_of_ruling_loss(stated: Collection[str], grid: Grid, scope: Scope) -> None:
+def _warn_of_overriding_loss(stated: Collection[str], grid: Grid, scope: Scope) -> None:
     """A loss takes the place of length times attenuation, where the user may have meant it to come on top."""
-    if not (losses := ruling_losses(grid, scope.undecided)):
+    losses = overriding_losses(grid, scope.undecided)
+    if not losses:
         return
     if "attenuation_db_per_km" in stated:
         warn("attenuation_db_per_km is not used, as the loss is given")
@@ -98,7 +99,8 @@ def _warn_of_ruling_loss(stated: Collection[str], grid: Grid, scope: Scope) -> N
         link = grid.points(0, 1)
         arms = arms_of(link)
         loss, length = (float(sum(arms[name].item() for name in names)) for names in (ARM_LOSSES, ARMS))
-        if loss < (fibre := length * link["attenuation_db_per_km"].item()) / 2:
+        fibre = length * link["attenuation_db_per_km"].item()
+        if loss < fibre / 2:
             warn(
                 f"{losses[0]} rules, and {lengths[0]} is only kept for the record: the link has {shown(loss)} dB, "
                 f"where its fibre would have {fibre:.3g} dB. For loss on top of the fibre's, give extra_loss_db"
@@ -129,7 +131,7 @@ def warn_of_unused(
     """All these warnings. Gives the inputs that some protocols of a list do not model, each with those protocols."""
     _warn_of_idle(stated, grid, scope)
     unmodelled = _warn_of_unmodelled(stated, grid, scope.variants, rows)
-    _warn_of_ruling_loss(stated, grid, scope)
+    _warn_of_overriding_loss(stated, grid, scope)
     _warn_of_lost_coordinates(given, grid, scope)
     return unmodelled
 
@@ -143,5 +145,6 @@ def warn_of_what_is_unread(protocol: Protocol, wanted: Collection[str], unread: 
     reaches |= {one.source: (one.target,) for one in protocol.relations}
     reaches |= {"attenuation_db_per_km": ("attenuation_db_per_km", *ARM_LOSSES), "gate_ns": ("gate_ns", "dark_count")}
     names = [name for name in protocol.quantities if name in wanted and {*reaches.get(name, [name])} <= {*unread}]
-    if names := [name for name in names if name != "clock_hz"]:
+    names = [name for name in names if name != "clock_hz"]
+    if names:
         warn(f"not used, as the rate of {protocol.name} does not depend on it: {', '.join(names)}")

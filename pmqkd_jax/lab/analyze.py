@@ -17,7 +17,8 @@ from pmqkd_jax.lab.counts_file import read_counts
 from pmqkd_jax.lab.design import Design, check_design
 from pmqkd_jax.lab.error_rates import correction_spread, impossible_errors
 from pmqkd_jax.lab.extinction import missing_vacuum_light
-from pmqkd_jax.lab.result import Analysis, GroupResult
+from pmqkd_jax.lab.findings import GroupResult
+from pmqkd_jax.lab.result import Analysis
 from pmqkd_jax.model.messages import InputError, recorded_warnings, shown, warn
 from pmqkd_jax.protocols.pm import MOST_DISCRETENESS, PROBABILITIES, candidates
 
@@ -86,7 +87,7 @@ def analyze(
     result's `warnings`.
 
     Args:
-        counts: The path of a counts file ("-" is standard input), or a DataFrame with its columns, as from `simulate`.
+        counts: The path of a counts file ("-" is standard input), or a table with its columns, as from `simulate`.
         mu, nu: The signal and weak intensities, as totals of two senders who send equally.
         mu_a, mu_b, nu_a, nu_b: Each sender's own, in their place.
         intensity_error, extinction_db: How far a pulse may be off, and how dim the vacuum is; by default ideal.
@@ -103,6 +104,11 @@ def analyze(
         rounds: All rounds of the run, for the key rate. By default (Σ_a √sent_a)².
         duration_s: In place of rounds, with `clock_hz`.
         config: As in `optimize`.
+
+    Example:
+        >>> counts = pm.simulate(distance_km=300, rounds=1e12, mu=0.08, nu=0.03, seed=1)
+        >>> pm.analyze(counts, mu=0.08, nu=0.03, kept_groups=[0, 1, 7]).certified
+        True
     """
     given = dict(locals())
     with recorded_warnings() as warnings:

@@ -1,4 +1,4 @@
-"""How far a count may stray before chance is no explanation."""
+"""Binomial tail tests: whether a count is too far from its mean to be chance."""
 
 from __future__ import annotations
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import textwrap
-from typing import Any
 
+from pmqkd_jax.lab.findings import Findings
 from pmqkd_jax.protocols.pm import MOST_DISCRETENESS
 
 WIDTH = 100
@@ -13,7 +13,7 @@ WIDTH = 100
 _SMALL_EPSILON = 0.01
 
 
-def claim(result: Any) -> str:
+def claim(result: Findings) -> str:
     if not result.key_bits:
         return "No key is claimed."
     if not result.certified:
@@ -22,7 +22,7 @@ def claim(result: Any) -> str:
     return "\n".join([textwrap.fill(_guarantee(result), WIDTH), "Assumed:", *items])
 
 
-def _why_not(result: Any) -> str:
+def _why_not(result: Findings) -> str:
     if result.discreteness > MOST_DISCRETENESS:
         return (
             f"The {result.bound} bound takes the phases as continuous, and at a discreteness of "
@@ -32,7 +32,7 @@ def _why_not(result: Any) -> str:
     return "Error correction is priced from a small sample, and may disclose more than is charged. Give leaked_bits."
 
 
-def _guarantee(result: Any) -> str:
+def _guarantee(result: Findings) -> str:
     attacks = "any attack, coherent ones included"
     if result.bound != "discrete":
         attacks = "any attack if the phases are taken as continuous in the decoy estimate"
@@ -58,13 +58,13 @@ def _guarantee(result: Any) -> str:
     return f"{text} The kept groups must be hashed together, as one block."
 
 
-def _vacuum(result: Any) -> str:
+def _vacuum(result: Findings) -> str:
     if result.min_extinction_db not in (None, math.inf):
         return f"at least {result.min_extinction_db:g} dB below the signal"
     return "empty" if result.extinction_db in (None, math.inf) else f"{result.extinction_db:g} dB below the signal"
 
 
-def _assumptions(result: Any) -> list[str]:
+def _assumptions(result: Findings) -> list[str]:
     exact = f"is within {100 * result.intensity_error:g}% of" if result.intensity_error else "has exactly"
     declared = [name for name in ("groups", "tilt", "slack") if getattr(result, name) and name not in result.chosen]
     fixed = "".join(f", the {name}" for name in declared)

@@ -60,7 +60,7 @@ class Counts:
 
 
 def groups_text(groups: Collection[int]) -> str:
-    return f"group{'s' * (len(groups) > 1)} {', '.join(map(str, groups))}"
+    return f"group{'s' if len(groups) > 1 else ''} {', '.join(map(str, groups))}"
 
 
 def collect_counts(source: str, rows: Iterable[Row], phase_slices: int) -> Counts:

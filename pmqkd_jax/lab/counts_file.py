@@ -66,7 +66,8 @@ def read_counts(counts: Any, phase_slices: int) -> Counts:
 
 def _cells(values: Any) -> list[Any]:
     """As Python's own numbers, which keep every digit."""
-    cells = np.atleast_1d(np.asarray(values := unmasked(values), None if hasattr(values, "dtype") else object))
+    values = unmasked(values)
+    cells = np.atleast_1d(np.asarray(values, None if hasattr(values, "dtype") else object))
     return (texts_of(cells) if cells.dtype.kind == "S" else cells).tolist()
 
 

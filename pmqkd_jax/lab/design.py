@@ -54,8 +54,8 @@ class Design:
     @property
     def chosen(self) -> list[str]:
         """What the bound needs and the user has left to be chosen from the data."""
-        needed = ["groups", *["tilt"] * (self.bound in inputs.TILTED_BOUNDS), *["slack"] * (self.bound == "discrete")]
-        return [name for name in needed if getattr(self, name) is None]
+        needs = {"groups": True, "tilt": self.bound in inputs.TILTED_BOUNDS, "slack": self.bound == "discrete"}
+        return [name for name, is_needed in needs.items() if is_needed and getattr(self, name) is None]
 
 
 def _intensities(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -66,7 +66,8 @@ def _intensities(given: Mapping[str, Any]) -> dict[str, Any]:
         name: inputs.one_number(name, given[name]) for name in (inputs.PER_SENDER if per_sender else ("mu", "nu"))
     }
     for signal in (name for name in values if name.startswith("mu")):
-        if values[weak := signal.replace("mu", "nu")] >= values[signal]:
+        weak = signal.replace("mu", "nu")
+        if values[weak] >= values[signal]:
             raise InputError(
                 f"{weak} = {shown(values[weak])} is not valid: it must be below {signal} = {shown(values[signal])}"
             )

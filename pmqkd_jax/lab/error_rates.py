@@ -1,4 +1,4 @@
-"""Whether light could have given the groups' error rates, and how well a sample fixes them.
+"""Whether the groups' error rates are physically possible, and how well a sample fixes them.
 
 Group j interferes at the phase 2πj/D − φ, for some offset φ, so at most one or two groups can be nearly free of errors.
 Lower rates than that were not counted over all clicks, and would hide most of the cost of error correction.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +20,7 @@ from pmqkd_jax.protocols.pm.measured import Estimates, pmqkd_estimates
 from pmqkd_jax.protocols.traced import run_for
 
 
-def _tried(design: Design) -> tuple[Any, Any]:
+def _tried(design: Design) -> tuple[NDArray[np.float64] | None, NDArray[np.float64] | None]:
     """Each pair of a tilt's fraction and a slack, as two flat arrays. None for what is declared or does not apply."""
     fractions = candidates.TILT_FRACTIONS if "tilt" in design.chosen else None
     if design.bound != "discrete":

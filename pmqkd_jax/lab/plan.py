@@ -34,7 +34,7 @@ def check_run(
         if name not in LINK | SETTINGS:
             raise unknown_name("parameter", name, LINK | SETTINGS)
     parameters = inputs.with_relations(parameters)
-    unasked = [*pm.PM.optional, *["attenuation_db_per_km"] * any(name in parameters for name in LOSSES)]
+    unasked = [*pm.PM.optional, *(["attenuation_db_per_km"] if parameters.keys() & {*LOSSES} else [])]
     link = {
         name: inputs.one_number(name, parameters.get(name))
         for name, quantity in LINK.items()

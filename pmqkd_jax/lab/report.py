@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import textwrap
-from typing import Any
 
 from pmqkd_jax.lab.claim import WIDTH, claim
+from pmqkd_jax.lab.findings import Findings
 
 
-def report(result: Any) -> str:
+def report(result: Findings) -> str:
     parts = (_headline, _warnings, _group_table, _notes, _estimate, _sources, _extinction, claim)
     return "\n\n".join(filter(None, (part(result) for part in parts)))
 
 
-def _warnings(result: Any) -> str:
+def _warnings(result: Findings) -> str:
     return "\n".join(textwrap.fill(f"Warning: {text}.", WIDTH) for text in result.warnings)
 
 
-def _notes(result: Any) -> str:
+def _notes(result: Findings) -> str:
     lines = []
     for column, cells in result.notes.items():
         for text in dict.fromkeys(cells.values()):
@@ -27,7 +27,7 @@ def _notes(result: Any) -> str:
     return "\n".join(lines)
 
 
-def _headline(result: Any) -> str:
+def _headline(result: Findings) -> str:
     if result.reason:
         return textwrap.fill(f"No key: {result.reason}.", WIDTH)
     line = f"Key: {result.key_bits:,} bits, a key rate of {result.key_rate:.4e} bit/round"
@@ -35,7 +35,7 @@ def _headline(result: Any) -> str:
     return line if result.bits_per_second is None else f"{line} ({result.bits_per_second:.4g} bit/s)"
 
 
-def _group_table(result: Any) -> str:
+def _group_table(result: Findings) -> str:
     rows = [("group", "clicks", "errors", "error rate", "key bits")]
     rows += [
         (
@@ -51,13 +51,13 @@ def _group_table(result: Any) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def _senders(result: Any) -> str:
+def _senders(result: Findings) -> str:
     if result.mu_a is None:
         return f"mu = {result.mu / 2:g} and nu = {result.nu / 2:g}, if the two send equally"
     return f"Alice mu = {result.mu_a:g} and nu = {result.nu_a:g}; Bob mu = {result.mu_b:g} and nu = {result.nu_b:g}"
 
 
-def _estimate(result: Any) -> str:
+def _estimate(result: Findings) -> str:
     def origin(name: str) -> str:
         return "chosen from the data" if name in result.chosen else "declared"
 
@@ -72,7 +72,7 @@ def _estimate(result: Any) -> str:
         "kept groups": f"{', '.join(map(str, result.groups))} ({origin('groups')})",
         "disclosed": disclosed and f"{disclosed:,} of their clicks, among which the errors were counted",
         "key, by the sample": result.key_bits_range and "from {:,} to {:,} bits".format(*result.key_bits_range),
-        "bound": result.bound + " (this project's bound, not peer reviewed)" * (result.bound != "chernoff"),
+        "bound": result.bound + ("" if result.bound == "chernoff" else " (this project's bound, not peer reviewed)"),
         "tilt": result.tilt and f"{result.tilt:.4g} ({origin('tilt')})",
         "slack": result.slack and f"{result.slack:.4g} ({origin('slack')})",
         "single-photon clicks": f"at least {int(result.single_photon_clicks):,} of the {clicks:,} kept",
@@ -82,7 +82,7 @@ def _estimate(result: Any) -> str:
     return "\n".join(f"{label:<22}{text}" for label, text in lines.items() if text)
 
 
-def _sources(result: Any) -> str:
+def _sources(result: Findings) -> str:
     if result.intensity_error is not None:
         return ""
     text = "No uncertainty of the intensities was given, so they are taken as exact."
@@ -91,7 +91,7 @@ def _sources(result: Any) -> str:
     return textwrap.fill(text, WIDTH)
 
 
-def _extinction(result: Any) -> str:
+def _extinction(result: Findings) -> str:
     if result.key_bits_at_min_extinction in (None, result.key_bits):
         return ""
     text = (

@@ -7,74 +7,16 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from pmqkd_jax.lab.findings import Findings
 from pmqkd_jax.lab.report import report
 
 
-@dataclass(frozen=True)
-class GroupResult:
-    """One signal group of the counts."""
-
-    group: int
-    kept: bool
-    clicks: int
-    errors: int | None
-    error_rate: float | None
-    key_bits: float | None  # M_j·[1 − h(E_ph) − f·h(E_j)] for a kept group; it can be negative
-    disclosed: int = 0
-
-
 @dataclass(frozen=True, repr=False)
-class Analysis:
+class Analysis(Findings):
     """The key that a run's counts earn. Read it as `result.key_bits` or `result["key_bits"]`, or print it.
 
     A value that does not apply is None.
     """
-
-    status: str  # ok or no_key
-    reason: str | None  # why there is no key
-    key_bits: int
-    key_rate: float  # bits per round sent
-    bits_per_second: float | None
-    phase_error: float  # upper bound, discreteness included
-    discreteness: float
-    single_photon_clicks: float  # lower bound, over the kept groups
-    groups: list[int]  # those kept; without key, those that came closest
-    tilt: float | None
-    chosen: list[str]  # which of groups, tilt and slack were chosen from the data
-    family_size: int  # the number of candidates that share epsilon
-    epsilon: float  # failure probability of the estimate, the choice included
-    secrecy: float  # √(2ε)
-    correctness: float  # ε
-    finishing_bits: int  # spent on error verification and privacy amplification
-    bound: str
-    mu: float
-    nu: float
-    ec_efficiency: float
-    phase_slices: int
-    rounds: float
-    clock_hz: float | None
-    per_group: list[GroupResult]
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    notes: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)  # other columns' text, by row
-    certified: bool = False  # there is key, and the report's claim is made for it
-    key_bits_at_1_percent: int | None = None  # the key if the intensities were off by 1%, where no error was declared
-    slack: float | None = None
-    # These are None unless they were declared.
-    mu_a: float | None = None
-    mu_b: float | None = None
-    nu_a: float | None = None
-    nu_b: float | None = None
-    intensity_error: float | None = None
-    extinction_db: float | None = None
-    p_signal: float | None = None
-    p_weak: float | None = None
-    p_vacuum: float | None = None
-    leaked_bits: float | None = None
-    min_extinction_db: float | None = None
-    # Further results. They come last because the order of the fields is released.
-    key_bits_range: list[int] | None = None  # the least and the most key, where a sample prices error correction
-    key_bits_at_min_extinction: int | None = None  # the key if `extinction_db` is only a lower limit
-    uses_recorded_shares: bool = False  # in place of the senders' probabilities, which is an approximation
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as plain Python values, which make strict JSON."""

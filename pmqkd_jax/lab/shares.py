@@ -107,7 +107,9 @@ def missing_clicks(counts: Counts, kept: Sequence[int]) -> str | None:
         seen, share = sum(clicks[group] for group in groups), float(shares[list(groups)].sum())
         if len(groups) == len(shares):
             continue
-        finding = f"{groups_text(groups)} hold{'s' * (len(groups) == 1)} {seen / max(total, 1):.3%} of the signal's "
+        finding = (
+            f"{groups_text(groups)} hold{'s' if len(groups) == 1 else ''} {seen / max(total, 1):.3%} of the signal's "
+        )
         finding += f"clicks and {share:.3%} of its rounds"
         if too_few(seen, total, share * ratio):
             return (

@@ -57,6 +57,10 @@ def simulate(
     Returns:
         The rows of a counts file: write it with `counts.to_csv(path, index=False)`. Its `attrs` hold the
         link, the settings and the seed, and `pm.analyze(counts, **counts.attrs["analyze"])` analyses it.
+
+    Example:
+        >>> list(pm.simulate(distance_km=300, rounds=1e12, seed=1))
+        ['setting', 'group', 'sent', 'clicks', 'errors']
     """
     link, given, bound = plan.check_run(parameters, bound, phase_reference)
     seed, drifts = _check_seed(seed), _check_drifts(drift_deg)

@@ -19,8 +19,8 @@ _SIDES = tuple(zip(ARMS, ARM_LOSSES, strict=True))
 def arms_of(points: Points) -> Points:
     """Each arm's length and loss.
 
-    A loss that is given rules, and a total one is shared out as the lengths are. A missing length is that of the fibre
-    which has the loss.
+    A loss that is given takes precedence over a length, and a total one is shared out as the lengths are.
+    A missing length is that of the fibre which has the loss.
     """
     attenuation, total = points["attenuation_db_per_km"], points.get("distance_km")
     half = None if total is None else total / 2
@@ -37,7 +37,7 @@ def arms_of(points: Points) -> Points:
     return arms
 
 
-def ruling_losses(grid: Grid, undecided: Collection[str]) -> list[str]:
+def overriding_losses(grid: Grid, undecided: Collection[str]) -> list[str]:
     """The inputs that give the loss of both arms at every point, so that no length counts; or none."""
     losses = [name for name in LOSSES if name in grid.inputs and not np.isnan(grid.inputs[name].values).any()]
     losses += [name for name in LOSSES if name in undecided]
@@ -49,7 +49,7 @@ def sides_given(names: Collection[str]) -> list[int]:
     return [index for index, side in enumerate(_SIDES) if any(name in names for name in side)]
 
 
-def rivals_of(name: str) -> set[str]:
+def same_stretch(name: str) -> set[str]:
     """The other names that say how long or lossy the same stretch of the channel is."""
     totals = {LENGTHS[0], LOSSES[0]}
     if name in totals:
@@ -60,7 +60,8 @@ def rivals_of(name: str) -> set[str]:
 def check_arms_given(names: Collection[str]) -> None:
     """Both arms must follow from `names`."""
     lone_loss = [name for name in ARM_LOSSES if name in names] if "loss_db" in names else []
-    if len(sides := sides_given(names)) == 1 or len(lone_loss) == 1:
+    sides = sides_given(names)
+    if len(sides) == 1 or len(lone_loss) == 1:
         name = lone_loss[0] if len(lone_loss) == 1 else next(name for name in _SIDES[sides[0]] if name in names)
         total, *pair = LENGTHS if name in ARMS else LOSSES
         raise InputError(f"{name} is given alone: give both {' and '.join(pair)}, or {total} for equal arms")

@@ -85,10 +85,10 @@ class Protocol:
 
     Example:
         >>> def rate(link, settings):
-        ...     return link.eta * settings.mu * (1 - settings.mu), link.dark_count
-        >>> mine = pm.Protocol("mine", rate, settings=[pm.Setting("mu", high=1)])
+        ...     return link.eta * settings.x * (1 - settings.x), link.dark_count
+        >>> mine = pm.Protocol("mine", rate, settings=[pm.Setting("x", high=1)])
         >>> list(mine.settings)
-        ['mu']
+        ['x']
     """
 
     name: str

@@ -59,7 +59,7 @@ class Quantity:
             check_name(self.role, self.name)
         if not (all(isinstance(end, numbers.Real) for end in (self.low, self.high)) and self.low < self.high):
             raise InputError(f"{self.name}: low = {self.low!r} must be a number below high = {self.high!r}")
-        ends = self.ends or "(["[math.isfinite(self.low)] + ")]"[math.isfinite(self.high)]
+        ends = self.ends or ("[" if math.isfinite(self.low) else "(") + ("]" if math.isfinite(self.high) else ")")
         if ends not in ("[]", "[)", "(]", "()"):
             raise InputError(f"{self.name}: ends = {self.ends!r} must be one of '[]', '[)', '(]' and '()'")
         for field, value in (("ends", ends), ("label", self.label or self.name), ("whole", self.whole or self.even)):

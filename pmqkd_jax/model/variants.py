@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pmqkd_jax.model.common import WINDOW
-from pmqkd_jax.model.grid import Points
+from pmqkd_jax.model.grid import Mask, Points
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.protocol import Choices, Protocol
 from pmqkd_jax.model.quantities import Choice, Parameter, Quantity, Setting
@@ -35,8 +35,8 @@ def _widest(having: Mapping[str, Quantity]) -> Quantity:
     if any(type(other) is not type(first) or other.units != first.units for other in others):
         raise InputError(f"{' and '.join(having)} mean different things by {first.name}; rename it in one of them")
     low, high = min(one.low for one in entries), max(one.high for one in entries)
-    ends = "(["[any(one.low == low and one.ends[0] == "[" for one in entries)]
-    ends += ")]"[any(one.high == high and one.ends[1] == "]" for one in entries)]
+    ends = "[" if any(one.low == low and one.ends[0] == "[" for one in entries) else "("
+    ends += "]" if any(one.high == high and one.ends[1] == "]" for one in entries) else ")"
     meanings: dict[str, list[str]] = {}
     for name, entry in having.items():
         meanings.setdefault(entry.description, []).append(name)
@@ -65,9 +65,9 @@ class Variants:
         varying = tuple(name for name in chosen if name in known and isinstance(chosen[name], tuple))
         return cls(tuple(members), varying, has_profile)
 
-    def where(self, member: Choices, points: Points) -> Any:
+    def where(self, member: Choices, points: Points) -> Mask:
         """A mask of the points that are `member`'s."""
-        mask = np.True_
+        mask = np.array(True)
         for name in (name for name in self.varying if name in member.names):
             mask = mask & (points[name] == member.names[name])
         return mask

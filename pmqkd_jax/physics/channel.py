@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from pmqkd_jax.model.common import LINK
 from pmqkd_jax.physics.numerics import LN2, polynomial
+from pmqkd_jax.physics.rate import Fields
 
 # (1 − e^(−x))/x, highest power first; exact to rounding up to x = 1.
 _ARRIVAL_SERIES = tuple((-1) ** k / math.factorial(k + 1) for k in range(17, -1, -1))
@@ -37,7 +38,7 @@ class Link(NamedTuple):
     epsilon: ArrayLike = _default("epsilon")
 
     @classmethod
-    def symmetric(cls, distance_km: Any, **others: ArrayLike) -> Link:
+    def symmetric(cls, distance_km: Array | float, **others: ArrayLike) -> Link:
         """A link of `distance_km` from Alice to Bob, with the measuring station in the middle."""
         return cls(distance_km / 2, distance_km / 2, **others)
 
@@ -58,22 +59,22 @@ class Transmittances(NamedTuple):
     eta_b: Array
 
 
-def _transmittance(loss_db: Array) -> Array:
+def _transmittance(loss_db: ArrayLike) -> Array:
     return jnp.exp(-math.log(10) / 10 * loss_db)
 
 
-def fibre_transmittance(link: Any) -> Array:
+def fibre_transmittance(link: Link | Fields) -> Array:
     """T = 10^(−(both arms' losses + extra loss)/10), from Alice to Bob, with losses in dB."""
     return _transmittance(link.loss_a_db + link.loss_b_db + link.extra_loss_db)
 
 
-def transmittances(link: Any) -> Transmittances:
+def transmittances(link: Link | Fields) -> Transmittances:
     """An arm has η = η_d·10^(−(its loss + extra loss/2)/10). A fibre's loss is α·l, with α in dB/km and l in km."""
 
-    def arm(loss_db: Array) -> Array:
-        return link.detector_efficiency * _transmittance(loss_db + link.extra_loss_db / 2)
+    def arm(loss_db: ArrayLike) -> Array:
+        return _transmittance(loss_db + link.extra_loss_db / 2) * link.detector_efficiency
 
-    direct = link.detector_efficiency * fibre_transmittance(link)
+    direct = fibre_transmittance(link) * link.detector_efficiency
     return Transmittances(direct, arm(link.loss_a_db), arm(link.loss_b_db))
 
 
@@ -101,11 +102,11 @@ def _linear_bound(transmittance: Array) -> Array:
     return jnp.where(transmittance < 0.25, -jnp.log1p(-transmittance), -jnp.log(1 - transmittance)) / LN2
 
 
-def plob(link: Any) -> Array:
+def plob(link: Link | Fields) -> Array:
     """The linear bound −log2(1 − η_d·T) in bits per round, detector included as in the paper's plots."""
     return _linear_bound(fibre_transmittance(link) * link.detector_efficiency)
 
 
-def plob_fibre(link: Any) -> Array:
+def plob_fibre(link: Link | Fields) -> Array:
     """The linear bound −log2(1 − T) in bits per round, for perfect detectors; inf without loss."""
     return _linear_bound(fibre_transmittance(link))

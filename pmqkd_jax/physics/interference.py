@@ -27,12 +27,12 @@ def arm_and_dark(link: Fields) -> tuple[Array, Array]:
     return (link.eta_a + link.eta_b) / 2, link.dark_count + TINY
 
 
-def fires(dark: Array, light: Array) -> Array:
+def click_chance(dark: Array, light: Array) -> Array:
     """1 − (1 − p_d)e^(−x): the probability that one detector clicks, if x photons are detected on average."""
     return dark - (1 - dark) * jnp.expm1(-light)
 
 
-def silent(dark: Array, light: Array) -> Array:
+def no_click_chance(dark: Array, light: Array) -> Array:
     """(1 − p_d)e^(−x): the probability that it does not."""
     return (1 - dark) * jnp.exp(-light)
 
@@ -44,7 +44,9 @@ def single_click_gains(link: Fields, intensity: Array) -> tuple[Array, Array]:
     """
     eta, dark = arm_and_dark(link)
     x = eta * intensity
-    return 2 * silent(dark, x / 2) * fires(dark, x / 2), 2 * silent(dark, x) * (bessel_excess(x) + fires(dark, x))
+    return 2 * no_click_chance(dark, x / 2) * click_chance(dark, x / 2), 2 * no_click_chance(dark, x) * (
+        bessel_excess(x) + click_chance(dark, x)
+    )
 
 
 def dark_click_gain(link: Fields) -> Array:

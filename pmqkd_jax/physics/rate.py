@@ -52,7 +52,8 @@ class Rate(NamedTuple):
     """A key rate as `margin`·`scale`, and the protocol's own results by name.
 
     `scale` is positive. `margin` is of order one near the key, has its sign, and keeps a slope where there is none:
-    the search climbs it until it is positive, and the product from there on. It is NaN where the rate is undefined.
+    the optimiser maximises it until it is positive, and the product from there on. It is NaN where the rate
+    is undefined.
     """
 
     margin: Array

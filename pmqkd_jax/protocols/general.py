@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from pmqkd_jax.search.multistart import Landscape, maximise
 
 _Task = tuple[Fields, Fields, Fields]  # links, and the lows and highs of their settings
 
-# A fully eased link has each of these multiplied by this much.
+# Where key is too rare to find, the search first solves an easier link, with each of these multiplied by this much.
 _EASED = {"dark_count": 1e-3, "misalignment": 0.1, "rounds": 1e4}
 _LOSS_REMOVED = 0.999
 # Past this, any key lies far from the settings that are best elsewhere, and starts may not lead to it.
@@ -75,11 +74,11 @@ class GuidedSolver(Solver):
     def search(self, batch: Batch) -> Optimum:
         link = batch.link
 
-        def settings_at(point: Any) -> Fields:
+        def settings_at(point: Array) -> Fields:
             ends = coordinates.declared_limits(self.formula.settings, len(point[0]))
             return coordinates.decode(self.formula.domains, point, *ends)
 
-        def rate(link: Fields, point: Any) -> Rate:
+        def rate(link: Fields, point: Array) -> Rate:
             return self._rate(link, settings_at(point))
 
         top, rival = best_of_starts(
@@ -88,6 +87,7 @@ class GuidedSolver(Solver):
         settings = Fields(settings_at(top.point), **{RIVAL + name: x for name, x in settings_at(rival).items()})
         is_trusted = (top.height > 0) | (link.misalignment < _MOST_USUAL_MISALIGNMENT)
         is_trusted &= (link.rounds <= _MOST_USUAL_ROUNDS) | jnp.isinf(link.rounds)
-        if len(self.formula.starts) > 1 and (dead := dead_rounds(link)) is not None:
+        dead = dead_rounds(link)
+        if len(self.formula.starts) > 1 and dead is not None:
             is_trusted &= dead * transmittances(link).eta < _MOST_USUAL_SATURATION
         return Optimum(settings, jnp.maximum(top.height, 0.0), top.converged & is_trusted)

@@ -52,6 +52,11 @@ def optimize(
 
     Raises:
         ValueError: For any bad input, before computing begins.
+
+    Example:
+        >>> best = pm.optimize(distance_km=[100, 300], rounds=1e12)
+        >>> print(f"{best['key_rate'].sel(distance_km=300).item():.3g}")
+        5.49e-07
     """
     options: dict[str, Any] = {"points": points, "within": within, "best": best, "sensitivity": sensitivity}
     options |= {"profile": profile, "bridge_gaps": bridge_gaps, "config": config}
@@ -72,9 +77,18 @@ def evaluate(
 ) -> xr.Dataset:
     """The key rate in bits per round at given settings, for every link of a grid.
 
-    The arguments are those of `optimize`, but every setting that applies must be given, here or in `points`.
-    One of a set of probabilities may be left out, and so may what equal arms imply. The result's `status` is
-    `ok`, `no_key` or `invalid`.
+    Args:
+        **parameters: As for `optimize`, but every setting that applies must be given, here or in `points`. One of a
+            set of probabilities may be left out, and so may what equal arms imply.
+        points, profile, bridge_gaps, best, config, device, progress: As for `optimize`.
+
+    Returns:
+        A Dataset, whose `status` is `ok`, `no_key` or `invalid`.
+
+    Example:
+        >>> found = pm.evaluate(distance_km=300, rounds=1e12, mu=0.08, nu=0.03, p_signal=0.8, p_weak=0.15, groups=3)
+        >>> print(f"{found['key_rate'].item():.3g}")
+        5.4e-07
     """
     options: dict[str, Any] = {"points": points, "profile": profile, "bridge_gaps": bridge_gaps, "best": best}
     return run_study("evaluate", parameters, config=config, device=device, progress=progress, **options).to_xarray()
@@ -94,13 +108,19 @@ def limits(
 ) -> xr.Dataset:
     """The reach of each link of a grid, and the interval in which its optimised rate passes PLOB.
 
-    The arguments are those of `optimize`, without a distance: the station is in the middle. Or give one arm's length
-    or loss, and the other arm is sought. `in_db` adds the limits as losses, such as `reach_db`, which any call has that
-    version 0.1 could not make.
+    Args:
+        **parameters: As for `optimize`, but without a distance: the station is in the middle. Or give one arm's length
+            or loss, and the other arm is sought.
+        in_db: Add the limits as losses, such as `reach_db`. Any call that version 0.1 could not make has them anyway.
+        points, within, best, config, device, progress: As for `optimize`.
 
     Returns:
         A Dataset of `reach_km`, `plob_from_km` and `plob_to_km` from Alice to Bob, each missing where there is none
         and inf where there is no end, and `status`: `ok`, `no_key` (not even at 0 km) or `not_converged`.
+
+    Example:
+        >>> round(pm.limits(rounds=1e12)["plob_from_km"].item())
+        258
     """
     options: dict[str, Any] = {"points": points, "within": within, "best": best, "in_db": in_db, "config": config}
     return run_study("limits", parameters, device=device, progress=progress, **options).to_xarray()
@@ -130,12 +150,17 @@ def solve(
             at all; `"plob"` or `"plob_fibre"`; or else a column of `points`. A length or loss crosses PLOB twice. The
             lower crossing is returned, or the upper where the rate is above PLOB from 0 on; `attrs["crossing"]` says
             which, and `limits` gives both.
-        **parameters: As for `optimize`, like the other arguments.
+        **parameters: As for `optimize`.
+        points, profile, bridge_gaps, within, best, config, device, progress: Likewise.
 
     Returns:
         A Dataset of `parameter`, on the side that meets the target, and what `optimize` gives there. Its
         `status` is `ok` or `not_converged`; or, with everything else missing, `out_of_reach` if no valid value
         meets the target and `always_met` if all do.
+
+    Example:
+        >>> print(f"{pm.solve('rounds', target='plob', distance_km=270)['rounds'].item():.2g}")
+        5.1e+11
     """
     options: dict[str, Any] = {
         "unknown": str(parameter),

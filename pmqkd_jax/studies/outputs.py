@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +36,7 @@ def texts_of(request: Request) -> dict[str, tuple[str, ...]]:
     return {"status": STATUSES, **request.argmax.texts}
 
 
-def as_text(codes: Any, options: tuple[str, ...], dtype: Any = str) -> Any:
+def as_text(codes: np.ndarray, options: tuple[str, ...], dtype: type = str) -> np.ndarray:
     return np.array([*options, ""], dtype)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
 
 
@@ -98,7 +97,7 @@ def _emptied(variable: Variable, protocol: Variable, lacking: list[str], sizes: 
     """An input without a value for the protocols `lacking` it."""
     both = Grid(sizes, {"input": variable, "protocol": protocol}).only(["input", "protocol"])
     values = both.aligned(["input", "protocol"])
-    empty: Any = "" if variable.values.dtype.kind == "U" else np.nan
+    empty = "" if variable.values.dtype.kind == "U" else np.nan
     return Variable(tuple(both.sizes), np.where(np.isin(values["protocol"], lacking), empty, values["input"]))
 
 

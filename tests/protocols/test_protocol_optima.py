@@ -214,3 +214,11 @@ def test_the_pure_optimum_is_the_studys():
     found = pm.pure.optimum(pm.pure.Link.symmetric(100.0), protocol="sns")
     np.testing.assert_allclose(found.key_rate, OPTIMA["sns", False][0][0], rtol=1e-6, atol=0)
     assert found.converged and 0 < found.settings["p_signal"] < 0.5
+
+
+@pytest.mark.slow
+def test_saturated_detectors_do_not_hide_a_peak_at_dim_pulses():
+    link = dict(protocol="efficient_bb84", distance_km=0, detector_efficiency=1, dark_count=1.3e-11, misalignment=0)
+    link |= dict(ec_efficiency=1.23, rounds=1.1e9, epsilon=2.2e-23, dead_time_ns=89_000, clock_hz=2.35e9)
+    free, dim = pm.optimize(**link), pm.optimize(within={"mu": (1e-9, 0.1)}, **link)
+    assert free["status"] == "ok" and free["key_rate"] >= dim["key_rate"] * (1 - 1e-6) > 0

@@ -8,9 +8,9 @@ from jax import Array
 from pmqkd_jax.physics.interference import (
     arm_and_dark,
     bessel_excess,
+    click_chance,
     dark_click_gain,
-    fires,
-    silent,
+    no_click_chance,
     single_click_gains,
     station_live_fraction,
 )
@@ -43,10 +43,10 @@ def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
 
     # m_dd = C{B + e_d[I₀(2x) − 1]}, with B = (1 − y)² − 2y[I₀(x) − 1] and y = (1 − p_d)e^(−x).
     x = eta * settings.nu
-    y = silent(dark, x)
+    y = no_click_chance(dark, x)
     weight = ratio(p_w**2 * y, total)
     excess = link.misalignment * bessel_excess(2 * x) - 2 * y * bessel_excess(x)
-    wrong = (weight * fires(dark, x)) ** 2 + weight * (weight * excess)
+    wrong = (weight * click_chance(dark, x)) ** 2 + weight * (weight * excess)
     return {
         "vv": pairs * vv * vv,
         **dict.fromkeys(("vw", "wv"), pairs * 2 * vv * vw),

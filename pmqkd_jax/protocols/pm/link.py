@@ -23,7 +23,10 @@ _FIRST_MISMATCH = np.sin(np.pi / _SLICES) ** 2
 
 
 class Settings(NamedTuple):
-    """What the senders choose. `mu` and `nu` are totals of both. A setting that does not apply is NaN."""
+    """What the senders choose. `mu` and `nu` are totals of both. A setting that does not apply is NaN.
+
+    Each is a number or an array. docs/parameters.md gives their meanings and ranges.
+    """
 
     mu: Any
     nu: Any = math.nan
@@ -64,7 +67,7 @@ class Arms(NamedTuple):
     visibility_loss: Array | float  # 1 − V, for the visibility V
 
 
-def _for_slices(table: Any, phase_slices: Array) -> Array:
+def _for_slices(table: np.ndarray, phase_slices: Array) -> Array:
     return jnp.take(table, jnp.asarray(phase_slices / 2 - 1).astype(jnp.int32), mode="clip")
 
 

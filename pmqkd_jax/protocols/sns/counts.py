@@ -10,9 +10,9 @@ from jax import Array
 
 from pmqkd_jax.physics.interference import (
     arm_and_dark,
+    click_chance,
     dark_click_gain,
-    fires,
-    silent,
+    no_click_chance,
     single_click_gains,
     station_live_fraction,
 )
@@ -41,7 +41,10 @@ def _wrong_click(link: Fields, settings: Fields) -> Array:
     light = 2 * eta * settings.nu
     dim = light * _squared_sine(settings.window_rad * (1 + _NODES) / 4)
     bright = light - dim
-    stray, proper = fires(dark, dim) * silent(dark, bright), fires(dark, bright) * silent(dark, dim)
+    stray, proper = (
+        click_chance(dark, dim) * no_click_chance(dark, bright),
+        click_chance(dark, bright) * no_click_chance(dark, dim),
+    )
     return jnp.sum(((1 - link.misalignment) * stray + link.misalignment * proper) * _WEIGHTS / 2)
 
 

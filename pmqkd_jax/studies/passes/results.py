@@ -39,7 +39,8 @@ def _windows(dispatcher: Dispatcher, choices: Choices, points: Points, count: in
     """Those of the rows from the elevation `cut` on, for the `count` `points`."""
     profile, kind = dispatcher.request.profile, choices.serving([True])[0].exponential_in
     assert profile is not None
-    if not len(rows := profile.ranked(cut)):
+    rows = profile.ranked(cut)
+    if not len(rows):
         return None
     if not kind:
         family = own_counts_family(dispatcher, choices, points, count)
