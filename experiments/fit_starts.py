@@ -1,4 +1,4 @@
-"""Fit the networks that say where phase matching's search begins, to the optima of random links.
+"""Fit the networks that predict the start of phase matching's search to the optima of random links.
 
 python -m experiments.fit_starts
 """
@@ -6,7 +6,7 @@ python -m experiments.fit_starts
 import argparse
 import warnings
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,28 +22,29 @@ from pmqkd_jax.protocols.pm import PM, fitted, walk
 from pmqkd_jax.protocols.pm.coordinates import as_point, rate_at, regroup
 from pmqkd_jax.protocols.pm.link import channel_of
 from pmqkd_jax.protocols.pm.problem import Problem, Task, task_for
-from pmqkd_jax.protocols.pm.start import by_laws, starting_point
+from pmqkd_jax.protocols.pm.start import scaling_laws, starting_point
 from pmqkd_jax.protocols.pm.table import table_of
 from pmqkd_jax.search.columns import columns, width
 from pmqkd_jax.search.trust_region import Slope, slope_of
 
 BOUNDS = ("chernoff", "joint", "discrete")
 WIDTH, BATCH = 24, 512
-_DIFFERENCE = 1e-4
+_DIFFERENCE_STEP = 1e-4
+_Training = tuple[fitted.Network, optax.OptState]
 
 
 class Examples(NamedTuple):
-    """What the laws say of some links, and what is true. Links lie along the last axis."""
+    """Training data: the scaling laws' estimates and the true optima. Links lie along the last axis."""
 
-    traits: Any
-    slices: Any
-    law_diagonal: Any
-    law_groups: Any
-    groups: Any
-    shift: Any  # from the laws' start to the optimum
-    drift: Any  # from there to the optimum with two more groups; at first, the gradient towards that
-    hessian: Any  # of minus the margin, there
-    tolerable: Any  # a loss of margin
+    features: jax.Array
+    slices: jax.Array
+    law_diagonal: jax.Array
+    law_groups: jax.Array
+    groups: jax.Array
+    shift: jax.Array  # from the laws' start to the optimum
+    drift: jax.Array  # from there to the optimum with two more groups; `_examples` leaves the gradient here
+    hessian: jax.Array  # of minus the margin, at the optimum
+    tolerance: jax.Array  # a shortfall of the margin that is too small to matter
 
 
 def tasks_of(links: pd.DataFrame) -> Task:
@@ -56,17 +57,17 @@ def tasks_of(links: pd.DataFrame) -> Task:
 def _examples(problem: Problem, tasks: Task) -> tuple[Examples, jax.Array]:
     guess = starting_point(problem, tasks)
     best = walk.best_of_all(problem, tasks, table_of(tasks, guess), jnp.int32(width(tasks)), lanes=256)
-    size, laws, more = len(best.point), by_laws(problem, tasks), best.groups + 2
+    size, laws, more = len(best.point), scaling_laws(problem, tasks), best.groups + 2
 
     def slope(place: tuple[jax.Array, jax.Array]) -> Slope:
         return slope_of(lambda at: rate_at(problem, tasks, as_point(problem, at), place[1]), place[0])
 
-    steps = _DIFFERENCE * np.concatenate([np.eye(size), -np.eye(size)])[..., None]
+    steps = _DIFFERENCE_STEP * np.concatenate([np.eye(size), -np.eye(size)])[..., None]
     points = jnp.concatenate([best.point + steps, regroup(problem, best.point, best.groups, more)[None]])
     margins, _, gradients = jax.lax.map(slope, (points, jnp.stack([*[best.groups] * len(steps), more])))
-    hessian = (gradients[size:-1] - gradients[:size]) / (2 * _DIFFERENCE)
+    hessian = (gradients[size:-1] - gradients[:size]) / (2 * _DIFFERENCE_STEP)
     found = Examples(
-        traits=laws.traits,
+        features=laws.features,
         slices=tasks.channel.phase_slices,
         law_diagonal=laws.inverse_hessian,
         law_groups=laws.groups,
@@ -74,13 +75,13 @@ def _examples(problem: Problem, tasks: Task) -> tuple[Examples, jax.Array]:
         shift=best.point - regroup(problem, laws.point, guess.groups, best.groups),
         drift=jnp.nan_to_num(gradients[-1]),
         hessian=(hessian + hessian.swapaxes(0, 1)) / 2,
-        tolerable=jnp.where(margins[0] > 0, 3e-5, 1e-4 - 1e-3 * margins[0]),
+        tolerance=jnp.where(margins[0] > 0, 3e-5, 1e-4 - 1e-3 * margins[0]),
     )
-    return found, (best.failures == 0) & ~laws.hopeless & (margins[0] > -0.6)
+    return found, (best.failures == 0) & ~laws.has_no_key & (margins[0] > -0.6)
 
 
 def examples(bound: str, count: int) -> Examples:
-    """Those with a proper peak, on links that are neither the benchmark's nor the tests'."""
+    """The examples with a well-defined maximum, from seeds that neither the benchmark nor the tests use."""
     with warnings.catch_warnings(action="ignore"):
         ideal, flawed = any_links(count, True, bound, seed=1000), any_links(count // 4, True, bound, 1002, "flawed")
     links = pd.concat([ideal, flawed.drop(columns="phase_reference"), plausible_links(count, bound, seed=1000)])
@@ -88,43 +89,43 @@ def examples(bound: str, count: int) -> Examples:
     found, is_peak = _examples(problem, tasks_of(links.fillna({"extinction_db": np.inf, "intensity_error": 0.0})))
     lengths = np.sqrt(found.law_diagonal)
     curvatures = np.linalg.eigvalsh(np.nan_to_num(found.hessian * lengths * lengths[:, None]).T).T
-    # Along a flat direction the search should keep the laws' step, and the place of the peak means nothing.
+    # Along a flat direction the position of the maximum is meaningless, and the search should keep the laws' step.
     floor = np.maximum(0.03 - curvatures[0], 0) * np.eye(len(lengths))[..., None] / found.law_diagonal
     kept = np.flatnonzero(is_peak & (curvatures[0] > -0.03) & (curvatures[-1] < 1e3))
     found = columns(found._replace(hessian=found.hessian + floor), jnp.asarray(kept))
     return found._replace(drift=jnp.asarray(np.linalg.solve(found.hessian.T, found.drift.T[..., None])[..., 0].T))
 
 
-def loss(network: fitted.Network, some: Examples) -> jax.Array:
-    """About the number of steps: the logarithms of what the start lacks, and of what a Newton step leaves of that."""
-    first = fitted.first_layer(network, some.traits)
-    groups = some.law_groups * jnp.exp(fitted.groups_change(network, first))
-    too_many = jnp.where(some.groups < some.slices / 2 - 1, jnp.maximum(groups - some.groups - 0.4, 0), 0)
-    too_few = jnp.where(some.groups > 1, jnp.maximum(some.groups - 0.4 - groups, 0), 0)
-    shift, drift, inverse = fitted.correction(network, first, some.groups, some.slices, some.law_diagonal)
+def loss(network: fitted.Network, batch: Examples) -> jax.Array:
+    """A proxy for the number of steps: the logarithms of the start's suboptimality and of a Newton step's error."""
+    hidden = fitted.first_layer(network, batch.features)
+    groups = batch.law_groups * jnp.exp(fitted.groups_change(network, hidden))
+    too_many = jnp.where(batch.groups < batch.slices / 2 - 1, jnp.maximum(groups - batch.groups - 0.4, 0), 0)
+    too_few = jnp.where(batch.groups > 1, jnp.maximum(batch.groups - 0.4 - groups, 0), 0)
+    shift, drift, inverse = fitted.correction(network, hidden, batch.groups, batch.slices, batch.law_diagonal)
 
-    def lack(error: jax.Array) -> jax.Array:
-        return (error * (some.hessian * error).sum(axis=1)).sum(axis=0) / 2
+    def suboptimality(error: jax.Array) -> jax.Array:
+        return (error * (batch.hessian * error).sum(axis=1)).sum(axis=0) / 2
 
-    left = (inverse[:, :, None] * some.hessian).sum(axis=1) - np.eye(len(shift))[..., None]
-    mismatch = jnp.abs((left * left.swapaxes(0, 1)).sum(axis=(0, 1)))
-    steps = jnp.log(lack(shift - some.shift) + some.tolerable) + 2 * jnp.log(mismatch + 3e-3)
-    return (steps + jnp.log(lack(drift - some.drift) + 1e-4) / 2 + 5 * jnp.log1p(too_many + too_few)).mean()
+    residual = (inverse[:, :, None] * batch.hessian).sum(axis=1) - np.eye(len(shift))[..., None]
+    mismatch = jnp.abs((residual * residual.swapaxes(0, 1)).sum(axis=(0, 1)))
+    steps = jnp.log(suboptimality(shift - batch.shift) + batch.tolerance) + 2 * jnp.log(mismatch + 3e-3)
+    return (steps + jnp.log(suboptimality(drift - batch.drift) + 1e-4) / 2 + 5 * jnp.log1p(too_many + too_few)).mean()
 
 
 def fit(found: Examples, steps: int) -> fitted.Network:
     random, size = np.random.default_rng(0), len(found.shift)
     network = fitted.Network(
-        first=random.normal(0, 0.4, (len(fitted.LEAST) + 1, WIDTH)),
+        first=random.normal(0, 0.4, (len(fitted.LEAST_FEATURES) + 1, WIDTH)),
         groups=np.zeros((WIDTH + 1, 1)),
         second=random.normal(0, 0.25, (WIDTH + 3, WIDTH)),
         last=np.zeros((WIDTH + 1, size + 3, size)),
     )
     optimiser = optax.chain(optax.clip_by_global_norm(3.0), optax.adam(optax.cosine_decay_schedule(1e-2, steps)))
 
-    def step(state: tuple[Any, Any], key: jax.Array) -> tuple[tuple[Any, Any], jax.Array]:
-        some = columns(found, jax.random.randint(key, (BATCH,), 0, width(found), jnp.int32))
-        value, gradient = jax.value_and_grad(loss)(state[0], some)
+    def step(state: _Training, key: jax.Array) -> tuple[_Training, jax.Array]:
+        batch = columns(found, jax.random.randint(key, (BATCH,), 0, width(found), jnp.int32))
+        value, gradient = jax.value_and_grad(loss)(state[0], batch)
         updates, moments = optimiser.update(gradient, state[1])
         return (optax.apply_updates(state[0], updates), moments), value
 

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from pmqkd_jax.physics.numerics import log1p, polynomial, ratio
 
-# dE^U/dx grows as ln(1/x) towards zero counts. This much of a count keeps it finite and changes no value.
+# dE^U/dx diverges as ln(1/x) at zero counts. Adding this to the count keeps it finite and changes no value.
 _LEAST_COUNT = 1e-30
 
 # u/s as a series in s = ±√(2b/x), highest power first. Up to _SERIES_END it is exact to rounding.
@@ -28,15 +28,15 @@ _SERIES_END = 0.1
 def _log_root(c: Array, upper: bool) -> Array:
     """The root u of e^u − 1 − u = c > 0, above or below zero."""
     s = jnp.sqrt(2 * c)
-    # One pass of the equation, solved for its dominant term, turns a rough guess into a close one.
+    # The first guess is one fixed-point iteration of the equation, solved for its dominant term.
     if upper:
         u = log1p(c + s * (1 + s / 18) / (1 + s * (2 / 9 + s / 250)))
     else:
         u = jnp.exp(-s * (1 + s / 6 + s * s / 28)) - 1 - c
     for _ in range(2):  # Halley's method triples the digits at each step
         power = jnp.exp(u)
-        miss, slope = power - 1 - u - c, power - 1
-        u = u - miss * slope / (slope * slope - miss * power / 2)
+        residual, slope = power - 1 - u - c, power - 1
+        u = u - residual * slope / (slope * slope - residual * power / 2)
     signed = s if upper else -s
     return jnp.where(s < _SERIES_END, signed * polynomial(_SERIES, signed), u)
 

@@ -1,4 +1,4 @@
-"""Binary entropy, and the balance between the privacy that a click holds and what error correction discloses."""
+"""Binary entropy, and the key per click: its private information less what error correction discloses."""
 
 from __future__ import annotations
 
@@ -36,17 +36,17 @@ def key_per_click(phase_error: Array, correction: Array) -> tuple[Array, Array]:
     """C − L in bits, as the two factors (√C − √L, √C + √L), for C = 1 − h(E_ph) and the `correction` L.
 
     The first factor is the margin: it has the sign of the key. C is flat at E_ph = ½ and beyond, but √C meets zero
-    with slope −√(2/ln 2), and the margin goes on falling, ever more gently, from there. So a search that starts where
-    there is no key always feels which way the key lies.
+    with slope −√(2/ln 2), and the margin goes on falling, ever more gently, from there. So the margin has a useful
+    gradient even where there is no key.
     """
     gap = 0.5 - phase_error
     # Close to ½, 1 − h is lost to rounding and its series is exact enough.
-    past = gap < 1e-3
-    near = jnp.where(past, gap, 0.0)
+    use_series = gap < 1e-3
+    near = jnp.where(use_series, gap, 0.0)
     close, beyond = jnp.maximum(near, 0.0), jnp.minimum(near, 0.0)
     series = jnp.where(near > 0, close * (1 + close * close / 3), 2 * (1 - jnp.sqrt(jnp.sqrt(1 - 2 * beyond))))
-    privacy = 1 - binary_entropy(jnp.where(past, 0.25, phase_error))
-    root = jnp.where(past, math.sqrt(2 / LN2) * series, jnp.sqrt(privacy))
+    privacy = 1 - binary_entropy(jnp.where(use_series, 0.25, phase_error))
+    root = jnp.where(use_series, math.sqrt(2 / LN2) * series, jnp.sqrt(privacy))
     # Past ½ the second term rounds off the cusp that the root has where L can reach zero.
     root_cost = jnp.sqrt(correction + 0.1 * jnp.minimum(root, 0.0) ** 2 + 1e-200)
     return root - root_cost, jnp.abs(root) + root_cost

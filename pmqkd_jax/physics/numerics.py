@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+Tree = TypeVar("Tree")  # any pytree of arrays
 
 LN2 = math.log(2.0)
 
@@ -16,8 +19,8 @@ TINY = 1e-290
 
 # atanh(s)/s as a ratio of polynomials in s², highest power first: the eighth convergent of its continued
 # fraction, which is good to 1e-17 for |s| < 0.172.
-_ATANH_TOP = (-15159 / 35, 4213.0, -9867.0, 6435.0)
-_ATANH_BOTTOM = (35.0, -1260.0, 6930.0, -12012.0, 6435.0)
+_ATANH_NUMERATOR = (-15159 / 35, 4213.0, -9867.0, 6435.0)
+_ATANH_DENOMINATOR = (35.0, -1260.0, 6930.0, -12012.0, 6435.0)
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -30,7 +33,7 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 def _homogeneous(coefficients: tuple[float, ...], top: Array, bottom: Array) -> Array:
-    """The polynomial of top/bottom, times `bottom` to its degree."""
+    """The polynomial at top/bottom, multiplied by `bottom` to the power of its degree, which needs no division."""
     total, power = coefficients[0] * top + coefficients[1] * bottom, bottom
     for coefficient in coefficients[2:]:
         power = power * bottom
@@ -50,11 +53,11 @@ def log_near_one(x: Array, excess: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     offset = jnp.where(exponent == 0, excess, mantissa - 1)
-    # s = offset/across, with its denominator multiplied out so that one division is enough.
-    across = 2 + offset
-    squares = (offset * offset, across * across)
-    bottom = _homogeneous(_ATANH_BOTTOM, *squares)
-    top = 2 * offset * across * _homogeneous(_ATANH_TOP, *squares) + LN2 * exponent * bottom
+    # Here s = offset/denominator. Its denominator is multiplied out, to divide only once.
+    denominator = 2 + offset
+    squares = (offset * offset, denominator * denominator)
+    bottom = _homogeneous(_ATANH_DENOMINATOR, *squares)
+    top = 2 * offset * denominator * _homogeneous(_ATANH_NUMERATOR, *squares) + LN2 * exponent * bottom
     return jnp.where((x > 0) & (x < jnp.inf), top, jnp.nan) / bottom
 
 
@@ -91,11 +94,14 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 
 def computed_once(x: Array) -> Array:
-    """x itself. XLA repeats cheap arithmetic in every kernel that uses its result, but never a division."""
+    """The identity, as a barrier against recomputation.
+
+    XLA duplicates cheap arithmetic into every fused kernel that uses its result, but it never duplicates a division.
+    """
     return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1.0))
 
 
-def logit(p: Any) -> Array:
+def logit(p: Array | np.ndarray) -> Array:
     return jnp.log(p) - jnp.log1p(-p)
 
 
@@ -105,6 +111,6 @@ def sigmoid(z: Array) -> Array:
     return ratio(odds, 1 + odds)
 
 
-def select(when: Array, new: Any, old: Any) -> Any:
+def select(when: Array, new: Tree, old: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(when, a, b), new, old)

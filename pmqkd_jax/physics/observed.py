@@ -47,5 +47,5 @@ def observed_lower(mean: Array, confidence: Array) -> Array:
     """
     has_root = mean > confidence
     mean = jnp.where(has_root, mean, 2 * confidence)
-    spare = mean - confidence
-    return jnp.where(has_root, ratio(spare, expected_upper(1.0, log1p(ratio(confidence, spare)))), 0.0)
+    surplus = mean - confidence
+    return jnp.where(has_root, ratio(surplus, expected_upper(1.0, log1p(ratio(confidence, surplus)))), 0.0)

@@ -1,14 +1,13 @@
-"""From coordinates that are free of constraints to settings, as the settings' domains prescribe.
+"""Maps unconstrained coordinates to settings, according to the settings' domains.
 
-Each setting takes a part of the interval that its limits and the earlier settings leave it. So every point is valid,
-and a pin is only an interval of no width.
+The sigmoid of a coordinate places its setting within the interval that its limits and the earlier settings allow. So
+every point is feasible, and a pinned setting is simply an interval of zero width.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,22 +16,22 @@ from pmqkd_jax.model.quantities import Domain, Ordered, Probabilities, Setting
 from pmqkd_jax.physics.estimates import LEAST_GAP
 from pmqkd_jax.physics.numerics import sigmoid
 from pmqkd_jax.physics.rate import Fields
-from pmqkd_jax.search.proposals import EDGES
+from pmqkd_jax.search.proposals import COORDINATE_BOUNDS
 
 
 def _free(domains: Sequence[Domain]) -> list[Setting]:
-    """The settings that have a coordinate. The last of some probabilities is what the others leave."""
+    """The settings that have a coordinate. The last of a set of probabilities has none, since they sum to 1."""
     return [one for domain in domains for one in domain.members[: -1 if isinstance(domain, Probabilities) else None]]
 
 
 def spans(domains: Sequence[Domain]) -> tuple[int, ...]:
-    """For each coordinate, the width of its whole-number range, or 0. One at least is continuous, if only in name."""
+    """For each coordinate, the width of its integer range, or 0. A dummy is added if none is continuous."""
     found = tuple(int(one.high - one.low) if one.whole else 0 for one in _free(domains))
     return found if 0 in found else (*found, 0)
 
 
 def declared_limits(settings: Mapping[str, Setting], size: int) -> tuple[Fields, ...]:
-    """The lows and the highs, for `size` links."""
+    """The settings' declared lower and upper limits, repeated for `size` links."""
     return tuple(
         Fields({name: jnp.full(size, float(getattr(one, end))) for name, one in settings.items()})
         for end in ("low", "high")
@@ -44,7 +43,7 @@ def box(domains: Sequence[Domain], low: Fields, high: Fields, size: int) -> tupl
     sides = [
         (jnp.ceil(low[one.name]), jnp.floor(high[one.name]))
         if one.whole
-        else tuple(jnp.where(low[one.name] < high[one.name], edge, 0.0) for edge in EDGES)
+        else tuple(jnp.where(low[one.name] < high[one.name], edge, 0.0) for edge in COORDINATE_BOUNDS)
         for one in _free(domains)
     ]
     sides += [(jnp.zeros(size), jnp.zeros(size))] * (len(spans(domains)) - len(sides))
@@ -52,6 +51,7 @@ def box(domains: Sequence[Domain], low: Fields, high: Fields, size: int) -> tupl
 
 
 def _between(setting: Setting, z: Array, low: Array, high: Array) -> Array:
+    """Map the coordinate `z` into the interval from `low` to `high`, either of which may be infinite."""
     if math.isfinite(setting.low) and math.isfinite(setting.high):
         return low + (high - low) * sigmoid(z)
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
@@ -61,6 +61,8 @@ def _between(setting: Setting, z: Array, low: Array, high: Array) -> Array:
 
 
 def _ordered(domain: Ordered, point: Iterator[Array], low: Fields, high: Fields) -> Iterator[Array]:
+    """Strictly decreasing settings, each of which leaves room for the later ones."""
+
     def above(value: Array) -> Array:
         return value + LEAST_GAP * jnp.abs(value)
 
@@ -70,13 +72,15 @@ def _ordered(domain: Ordered, point: Iterator[Array], low: Fields, high: Fields)
     ceiling = None
     for setting, floor in zip(domain.members, floors, strict=True):
         top = high[setting.name] if ceiling is None else jnp.clip(-above(-ceiling), floor, high[setting.name])
-        yield (ceiling := _between(setting, next(point), floor, top))
+        ceiling = _between(setting, next(point), floor, top)
+        yield ceiling
 
 
 def _probabilities(domain: Probabilities, point: Iterator[Array], low: Fields, high: Fields) -> Iterator[Array]:
+    """Probabilities that sum to 1, by stick breaking."""
     rest = jnp.ones_like(low[domain.names[0]])
     for index, name in enumerate(domain.names[:-1], start=1):
-        # What the later ones get. It is worked out on its own, since it may be far smaller than the rounding of 1.
+        # Bounds on the sum of the later ones. It is tracked separately, since it may be far below the rounding of 1.
         least = jnp.maximum(sum(low[later] for later in domain.names[index:]), rest - high[name])
         most = jnp.minimum(sum(high[later] for later in domain.names[index:]), rest - low[name])
         z = next(point)
@@ -92,7 +96,8 @@ def decode(domains: Sequence[Domain], point: Array, low: Fields, high: Fields) -
         if isinstance(domain, Setting):
             z, ends = next(coordinates), (low[domain.name], high[domain.name])
             settings[domain.name] = lax.stop_gradient(z) if domain.whole else _between(domain, z, *ends)
+        elif isinstance(domain, Ordered):
+            settings.update(zip(domain.names, _ordered(domain, coordinates, low, high), strict=True))
         else:
-            values: Any = _ordered if isinstance(domain, Ordered) else _probabilities
-            settings.update(zip(domain.names, values(domain, coordinates, low, high), strict=True))
+            settings.update(zip(domain.names, _probabilities(domain, coordinates, low, high), strict=True))
     return Fields(settings)

@@ -1,1 +1,1 @@
-"""The optimiser, in pure JAX. It sees a function, a start and a box, and knows no protocol."""
+"""The optimiser, in pure JAX. It maximises a function within box bounds, and is independent of any protocol."""

@@ -1,36 +1,38 @@
-"""Pytrees with a search along each last axis: picking some of their columns, and working on those alone."""
+"""Batched pytrees, whose leaves hold one problem per column (last axis): gathering columns, and mapping over some."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import NDArray
 
-from pmqkd_jax.physics.numerics import select
+from pmqkd_jax.model.grid import Indices
+from pmqkd_jax.physics.numerics import Tree, select
+
+Output = TypeVar("Output")
 
 
-def width(tree: Any) -> int:
+def width(tree: object) -> int:
     return jax.tree.leaves(tree)[0].shape[-1]
 
 
-def blank(like: Any, size: int) -> Any:
+def zero_columns(like: Tree, size: int) -> Tree:
     return jax.tree.map(lambda rows: jnp.zeros((*rows.shape[:-1], size), rows.dtype), like)
 
 
-def entries(table: Array, rows: NDArray[np.intp], which: Array) -> Array:
-    """`table[rows][..., which]`, one by one. XLA would fetch whole columns, and transpose them for each reader."""
-    firsts = (table.shape[1] * rows).astype(np.int32).reshape(-1, *(1,) * which.ndim)
-    return jnp.take(table.ravel(), (firsts + which).ravel(), mode="clip").reshape(*rows.shape, *which.shape)
+def entries(table: Array, rows: Indices, which: Array) -> Array:
+    """`table[rows][..., which]` as a flat gather. Otherwise XLA fetches and transposes whole columns for each use."""
+    row_offsets = (table.shape[1] * rows).astype(np.int32).reshape(-1, *(1,) * which.ndim)
+    return jnp.take(table.ravel(), (row_offsets + which).ravel(), mode="clip").reshape(*rows.shape, *which.shape)
 
 
-def columns(tree: Any, which: Array) -> Any:
-    """Those numbered `which`. A number past the end gives nothing of meaning."""
+def columns(tree: Tree, which: Array) -> Tree:
+    """The columns with the indices `which`. An index past the end gives arbitrary values."""
 
     def of_leaf(leaf: Array) -> Array:
         table = leaf.reshape(-1, leaf.shape[-1])
@@ -39,27 +41,27 @@ def columns(tree: Any, which: Array) -> Any:
     return jax.tree.map(of_leaf, tree)
 
 
-def for_first(function: Callable[[Any], Any], inputs: Any, count: Array, block: int) -> Any:
-    """`function` of the first `count` columns, a `block` at a time. The rest cost nothing, and may get zeros."""
+def for_first(function: Callable[[Tree], Output], inputs: Tree, count: Array, block: int) -> Output:
+    """Apply `function` to the first `count` columns, `block` at a time. Later blocks are skipped, and get zeros."""
     size = width(inputs)
     block = min(block, size)
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def from_column(first: Array) -> Any:
+    def from_column(first: Array) -> Output:
         return function(jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, first, block, -1), inputs))
 
-    def fill(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def fill(state: tuple[Array, Output]) -> tuple[Array, Output]:
         first, outputs = state
         put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
         return first + block, jax.tree.map(put, outputs, from_column(first))
 
     first = jnp.zeros((), jnp.uint32)
-    outputs = blank(jax.eval_shape(from_column, first), size)
+    outputs = zero_columns(jax.eval_shape(from_column, first), size)
     return lax.while_loop(lambda state: state[0] < count, fill, (first, outputs))[1]
 
 
-def for_some(function: Callable[[Any], Any], inputs: Any, wanted: Array, block: int) -> Any:
-    """`function` of the `wanted` columns, likewise. The others get zeros."""
+def for_selected(function: Callable[[Tree], Output], inputs: Tree, wanted: Array, block: int) -> Output:
+    """Apply `function` to the columns where `wanted` holds, `block` at a time. The others get zeros."""
     order = jnp.nonzero(wanted, size=len(wanted), fill_value=len(wanted))[0]
     packed = for_first(lambda which: function(columns(inputs, which)), order, wanted.sum(), block)
-    return select(wanted, columns(packed, jnp.cumsum(wanted) - 1), blank(packed, len(wanted)))
+    return select(wanted, columns(packed, jnp.cumsum(wanted) - 1), zero_columns(packed, len(wanted)))

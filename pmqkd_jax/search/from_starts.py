@@ -1,54 +1,55 @@
-"""The highest point of a function whose peaks are known to be reached from a few fixed starts."""
+"""Multistart maximisation from a few fixed starting points, which are known to lead to the global maximum."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pmqkd_jax.physics.rate import Rate
 from pmqkd_jax.search import trust_region
 from pmqkd_jax.search.columns import columns, width
-from pmqkd_jax.search.multistart import GAIN, KEYLESS_GAIN, outcome
-from pmqkd_jax.search.pool import Queue, Top, climb_all
-from pmqkd_jax.search.proposals import EDGES
+from pmqkd_jax.search.multistart import LEAST_IMPROVEMENT, LEAST_KEYLESS_IMPROVEMENT, outcome
+from pmqkd_jax.search.pool import LocalOptimum, Queue, Task, climb_all
+from pmqkd_jax.search.proposals import COORDINATE_BOUNDS
 from pmqkd_jax.search.quasi_newton import diagonal_matrix
 
 _INVERSE_HESSIAN = 5.0  # typical of a key rate in these coordinates
-# A rival is a peak whose height is this part of the highest's: near it, but not the same peak found again.
-_RIVALRY = (0.9, 1 - 1e-7)
+# A rival is a second local maximum whose value, relative to the best, lies in this range: close, but not the same.
+_RIVAL_RANGE = (0.9, 1 - 1e-7)
 
 
 def best_of_starts(
-    function: Callable[[Any, Any], Any], links: Any, starts: Array, count: Array, lanes: int
-) -> tuple[Top, Array]:
-    """For each of the first `count` links, the highest of the climbs from `starts`; and its rival's point, or NaN.
+    function: Callable[[Task, tuple[Array, ...]], Rate], links: Task, starts: Array, count: Array, lanes: int
+) -> tuple[LocalOptimum, Array]:
+    """For each of the first `count` links, the best local optimum from `starts`, and the point of its rival or NaN.
 
-    `starts` has one in each column. `function(links, point)` gives a margin and a scale, with a sound reverse gradient.
+    `starts` has one point per column. `function(links, point)` must have a finite reverse-mode gradient.
     """
-    size, number = width(links), starts.shape[1]
+    size, start_count = width(links), starts.shape[1]
 
-    def inputs(climb: Array) -> tuple[Any, trust_region.Start]:
-        point = columns(starts, climb % number)
+    def inputs(index: Array) -> tuple[Task, trust_region.Start]:
+        point = columns(starts, index % start_count)
         inverse_hessian = diagonal_matrix(jnp.full_like(point, _INVERSE_HESSIAN))
-        return columns(links, climb // number), trust_region.Start(point, inverse_hessian, *EDGES)
+        return columns(links, index // start_count), trust_region.Start(point, inverse_hessian, *COORDINATE_BOUNDS)
 
-    def slope(link: Any, point: Array) -> trust_region.Slope:
+    def slope(link: Task, point: Array) -> trust_region.Slope:
         return trust_region.slope_of(partial(function, link), point)
 
-    tops = climb_all(slope, outcome, Queue(inputs, count * number, size * number), lanes)
-    point, height, converged = jax.tree.map(lambda rows: rows.reshape(*rows.shape[:-1], size, number), tops)
+    optima = climb_all(slope, outcome, Queue(inputs, count * start_count, size * start_count), lanes)
+    point, value, converged = jax.tree.map(lambda rows: rows.reshape(*rows.shape[:-1], size, start_count), optima)
 
-    def highest(heights: Array) -> Array:
-        return jnp.take_along_axis(point, heights.argmax(axis=1)[None, :, None], axis=2)[..., 0]
+    def best_point(values: Array) -> Array:
+        return jnp.take_along_axis(point, values.argmax(axis=1)[None, :, None], axis=2)[..., 0]
 
-    height = jnp.where(jnp.isnan(height), -jnp.inf, height)
-    best = height.max(axis=1, keepdims=True)
-    at_top = ((converged & (height >= best - GAIN * jnp.abs(best))) | (best < -KEYLESS_GAIN)).any(axis=1)
-    at_top &= jnp.isfinite(best[:, 0])
-    is_rival = (height > _RIVALRY[0] * best) & (height < _RIVALRY[1] * best)
-    rival = jnp.where(is_rival.any(axis=1), highest(jnp.where(is_rival, height, 0.0)), jnp.nan)
-    return Top(highest(height), best[:, 0], at_top), rival
+    value = jnp.where(jnp.isnan(value), -jnp.inf, value)
+    best = value.max(axis=1, keepdims=True)
+    confirms = converged & (value >= best - LEAST_IMPROVEMENT * jnp.abs(best))
+    is_optimum = (confirms | (best < -LEAST_KEYLESS_IMPROVEMENT)).any(axis=1)
+    is_optimum &= jnp.isfinite(best[:, 0])
+    is_rival = (value > _RIVAL_RANGE[0] * best) & (value < _RIVAL_RANGE[1] * best)
+    rival = jnp.where(is_rival.any(axis=1), best_point(jnp.where(is_rival, value, 0.0)), jnp.nan)
+    return LocalOptimum(best_point(value), best[:, 0], is_optimum), rival

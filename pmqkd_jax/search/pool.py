@@ -1,4 +1,4 @@
-"""Many searches on a fixed number of lanes, each of which takes a new one when it has finished.
+"""Runs many searches on a fixed number of batch slots, or lanes. A lane takes the next search when its own ends.
 
 Under a plain `vmap` every lane waits for the slowest of its batch. Here a slow search holds up one lane only. The
 number of searches is a value and not a shape, so one compiled pool serves every size of grid.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,42 +16,47 @@ from jax import Array, lax
 
 from pmqkd_jax.physics.numerics import select
 from pmqkd_jax.search import trust_region
-from pmqkd_jax.search.columns import blank, columns, width
+from pmqkd_jax.search.columns import columns, width, zero_columns
 from pmqkd_jax.search.trust_region import Climb, Slope, Start
 
-# A GPU asks the host before each pass of a loop with no fixed count, so there a pass is this many steps.
+# A GPU synchronises with the host before each iteration of a while loop, so there an iteration takes this many steps.
 STEPS_A_WAIT = 8
 
+Inputs = TypeVar("Inputs")
+Task = TypeVar("Task")
 
-class Queue(NamedTuple):
+
+class Queue(NamedTuple, Generic[Inputs]):
     """The searches that wait for a lane."""
 
-    inputs: Callable[[Array], Any]  # of the searches with these numbers
+    inputs: Callable[[Array], Inputs]  # looks up the inputs of searches by their indices
     length: Array
     capacity: int  # the most that `length` can be
 
 
-def queue_of(inputs: Any, length: Array) -> Queue:
+def queue_of(inputs: Inputs, length: Array) -> Queue[Inputs]:
     """The first `length` columns of `inputs`."""
     return Queue(partial(columns, inputs), length, width(inputs))
 
 
 class _Pool(NamedTuple):
-    states: Any
-    held: Array  # the search in each lane
-    taken: Array  # how many have been handed out
+    states: Any  # the caller's own type: see `run_pool`
+    assigned: Array  # the index of the search in each lane
+    started: Array  # how many searches have been started
     results: Any
 
 
-def _steps_a_pass() -> Any:
+def _steps_a_pass() -> int | Array:
     return lax.platform_dependent(cpu=lambda: 1, default=lambda: STEPS_A_WAIT)
 
 
-def run_pool(begin: Callable[[Any], Any], advance: Callable[[Any, Any], Any], queue: Queue, lanes: int) -> Any:
-    """The `best` of each search in the `queue`. What is returned past its length means nothing.
+def run_pool(
+    begin: Callable[[Inputs], Any], advance: Callable[[Inputs, Any], Any], queue: Queue[Inputs], lanes: int
+) -> Any:
+    """Run every search in the `queue`, and return the `best` of each. Columns past its length are arbitrary.
 
-    `begin(inputs)` gives the states of some searches, with a search along each last axis, and `advance(inputs, states)`
-    the next ones. A state has `done`, `best`, and `abandoned(when)`, which marks it done.
+    `begin(inputs)` gives the initial states of some searches, one per column, and `advance(inputs, states)` takes one
+    step of each. A state has `done`, `best`, and `abandoned(when)`, which marks it as done where `when` holds.
     """
     count, size = queue.length, queue.capacity
 
@@ -59,58 +64,65 @@ def run_pool(begin: Callable[[Any], Any], advance: Callable[[Any, Any], Any], qu
     def step(_: Array, pool: _Pool) -> _Pool:
         vacant = pool.states.done
         rank = jnp.cumsum(vacant, dtype=jnp.int32)
-        held = jnp.where(vacant, pool.taken + rank - 1, pool.held)
-        held = jnp.where(held < count, held, size)
-        own = queue.inputs(jnp.minimum(held, count - 1))
-        states = advance(own, select(vacant, begin(own).abandoned(held == size), pool.states))
-        finished = jnp.where(states.done, held, size)
+        assigned = jnp.where(vacant, pool.started + rank - 1, pool.assigned)
+        assigned = jnp.where(assigned < count, assigned, size)
+        inputs = queue.inputs(jnp.minimum(assigned, count - 1))
+        states = advance(inputs, select(vacant, begin(inputs).abandoned(assigned == size), pool.states))
+        finished = jnp.where(states.done, assigned, size)
         results = jax.tree.map(
             lambda rows, new: rows.at[..., finished].set(new, mode="drop"), pool.results, states.best
         )
-        return _Pool(states, held, jnp.minimum(pool.taken + rank[-1], count), results)
+        return _Pool(states, assigned, jnp.minimum(pool.started + rank[-1], count), results)
 
     def steps(pool: _Pool) -> _Pool:
         return lax.fori_loop(0, _steps_a_pass(), step, pool)
 
-    held = jnp.zeros(lanes, jnp.int32)
-    states = blank(jax.eval_shape(lambda: begin(queue.inputs(held))), lanes)
-    pool = _Pool(states.abandoned(jnp.asarray(True)), held, held[0], blank(states.best, size))
-    return lax.while_loop(lambda pool: (pool.taken < count) | ~pool.states.done.all(), steps, pool).results
+    assigned = jnp.zeros(lanes, jnp.int32)
+    states = zero_columns(jax.eval_shape(lambda: begin(queue.inputs(assigned))), lanes)
+    pool = _Pool(states.abandoned(jnp.asarray(True)), assigned, assigned[0], zero_columns(states.best, size))
+    return lax.while_loop(lambda pool: (pool.started < count) | ~pool.states.done.all(), steps, pool).results
 
 
-class Top(NamedTuple):
-    """Where a climb has ended."""
+class LocalOptimum(NamedTuple):
+    """The result of a local optimisation."""
 
     point: Array
-    height: Array
+    height: Array  # the objective value
     converged: Array
 
 
-class _Ascent(NamedTuple):
+class _ClimbState(NamedTuple):
     climb: Climb
     done: Array
     converged: Array
 
     @property
-    def best(self) -> Top:
-        return Top(self.climb.point, self.climb.height, self.converged)
+    def best(self) -> LocalOptimum:
+        return LocalOptimum(self.climb.point, self.climb.height, self.converged)
 
-    def abandoned(self, when: Array) -> _Ascent:
+    def abandoned(self, when: Array) -> _ClimbState:
         return self._replace(done=self.done | when)
 
 
 def climb_all(
-    slope: Callable[[Any, Array], Slope], outcome: Callable[[Climb], tuple[Array, Array]], queue: Queue, lanes: int
-) -> Top:
-    """A climb of `slope(task, point)` for each task and `Start` in the `queue`, until `outcome` says it has ended."""
+    slope: Callable[[Task, Array], Slope],
+    outcome: Callable[[Climb], tuple[Array, Array]],
+    queue: Queue[tuple[Task, Start]],
+    lanes: int,
+) -> LocalOptimum:
+    """Run a local optimisation for each task and `Start` in the `queue`.
 
-    def begin(own: tuple[Any, Start]) -> _Ascent:
-        climb = trust_region.begin(own[1])
-        return _Ascent(climb, *jnp.zeros((2, *climb.margin.shape), bool))
+    `slope(task, point)` evaluates the objective. `outcome` says whether an optimisation has ended, and has converged.
+    """
 
-    def advance(own: tuple[Any, Start], ascent: _Ascent) -> _Ascent:
-        climb = trust_region.advance(own[1], ascent.climb, slope(own[0], ascent.climb.trial))
+    def begin(inputs: tuple[Task, Start]) -> _ClimbState:
+        climb = trust_region.begin(inputs[1])
+        return _ClimbState(climb, *jnp.zeros((2, *climb.margin.shape), bool))
+
+    def advance(inputs: tuple[Task, Start], state: _ClimbState) -> _ClimbState:
+        task, start = inputs
+        climb = trust_region.advance(start, state.climb, slope(task, state.climb.trial))
         ended, converged = outcome(climb)
-        return _Ascent(climb, ascent.done | ended, converged)
+        return _ClimbState(climb, state.done | ended, converged)
 
     return run_pool(begin, advance, queue, lanes)

@@ -6,7 +6,8 @@ elementwise loop over contiguous links.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,16 +18,16 @@ from pmqkd_jax.physics.numerics import TINY, computed_once
 if TYPE_CHECKING:
     import optax
 
-# Along a convex stretch there is no curvature to learn, so the steps grow by this factor until there is.
+# Where the function is convex the BFGS update is skipped, and H grows by this factor at each accepted step.
 _GROWTH = 3.0
 
 
 class BFGSState(NamedTuple):
     inverse_hessian: Array  # H, the inverse of minus the Hessian
-    gain: Array  # ½·gᵀHg: what the quadratic model expects of the full step
+    gain: Array  # ½·gᵀHg: the improvement that the quadratic model predicts for the full step
 
 
-def dot(left: Any, right: Any) -> Array:
+def dot(left: Array, right: Array | Sequence[Array]) -> Array:
     """The sum of products over the first axis, spelt out because XLA fuses that and not a reduction."""
     products = [a * b for a, b in zip(left, right, strict=True)]
     return computed_once(sum(products[1:], products[0]))
@@ -39,22 +40,22 @@ def diagonal_matrix(diagonal: Array) -> Array:
 def scale_by_bfgs(first_guess: Array) -> optax.GradientTransformationExtraArgs:
     """Turn the gradient g of a function to be maximised into the quasi-Newton step H·g.
 
-    H begins as `first_guess`. Each update first learns from a `step` s and the `gradient_change` y, old less new,
-    along it (Nocedal and Wright, Numerical Optimization, chapter 6):
+    H begins as `first_guess`. Each update first applies the BFGS formula to the last `step` s and its
+    `gradient_change` y, old minus new (Nocedal and Wright, Numerical Optimization, chapter 6):
 
         H ← H + (1 + yᵀHy/sᵀy)·ssᵀ/sᵀy − (Hy·sᵀ + s·yᵀH)/sᵀy.
 
-    A change of zero teaches nothing. Coordinates that are not `free` rest on a bound, and take no part.
+    The formula is skipped for y = 0. Coordinates that are not `free` are at an active bound, and do not move.
     """
     import optax  # only where a search is traced: a run from the cache is a tenth faster without it
 
-    def init(params: Any) -> BFGSState:
+    def init(params: Array) -> BFGSState:
         return BFGSState(first_guess, jnp.zeros_like(first_guess[0, 0]))
 
     def update(
         updates: Array,
         state: BFGSState,
-        params: Any = None,
+        params: Array | None = None,
         *,
         step: Array,
         gradient_change: Array,
@@ -75,7 +76,7 @@ def scale_by_bfgs(first_guess: Array) -> optax.GradientTransformationExtraArgs:
 
 
 def clip_each_by_norm(radius: Array) -> optax.GradientTransformation:
-    """`optax.clip_by_global_norm` for each link of a batch apart."""
+    """`optax.clip_by_global_norm` applied to each link of a batch separately."""
     import optax
 
     return optax.stateless(lambda step, _: step * jnp.minimum(1.0, radius / jnp.sqrt(dot(step, step) + TINY)))

@@ -1,19 +1,19 @@
-"""The coordinates that the search climbs in: logarithms and logits of the settings, each within a box.
+"""The optimiser's coordinates for phase matching: logarithms and logits of the settings, each with box bounds.
 
-The rate is close to a sum of power laws, so it is close to quadratic in these. Pinned and confined settings
-narrow the box; ν < μ and p_signal > 0 need no wall, since the key is gone before either is reached. Free
-probabilities are climbed as their ratios to p_signal, and confined ones as they are; but if p_signal itself is
-restricted, as the odds against it and the ratio in which the other two share the rest.
+The rate is close to a sum of power laws, so it is close to quadratic in these. Pinned and confined settings narrow the
+box; ν < μ and p_signal > 0 need no constraint, since the key vanishes before either is violated. Free probabilities are
+represented by their ratios to p_signal, and confined ones by themselves. If p_signal itself is restricted, the
+coordinates are the odds against it and the ratio of the other two.
 
-With a tilt, one coordinate is the logit of a fraction, chosen so that every point is admissible.
-While the probabilities are free it is −x_v, and p_vacuum follows from it and the tilt. Otherwise it is the
-tilt's part of the largest admissible one. Either way an optimum on the edge of admissibility (no dark counts)
-lies on a side of the box. Only when the tilt and a probability are both confined is that edge a bare wall.
+With a tilt, one coordinate is the logit of a fraction, chosen so that every point is admissible. While the
+probabilities are free the fraction is −x_v, and p_vacuum follows from it and the tilt. Otherwise it is the ratio of the
+tilt to the largest admissible one. Either way an optimum on the edge of admissibility (no dark counts) lies on a bound
+of the box. Only when the tilt and a probability are both confined does the optimiser meet that edge as a discontinuity.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ from pmqkd_jax.protocols.pm.link import Settings
 from pmqkd_jax.protocols.pm.problem import Problem, Task, limits_of
 from pmqkd_jax.protocols.pm.pulses import PerSetting, Pulses
 
-Coordinates = dict[str, Any]
+Coordinates = dict[str, Array]
 
 # The fraction stays 1e-11 short of 1, so that reported settings are still admissible after rounding.
 _FRACTION_BOX = (-300.0, 25.0)
@@ -38,15 +38,15 @@ _LEAST_SIGNAL = 1e-3  # unless it is confined to less; the free ratios' box ends
 
 def coordinate_names(problem: Problem) -> tuple[str, ...]:
     """The coordinates in the order in which the solver's vectors hold them."""
-    owners = {"mu": "mu", "nu": "nu", "weak": "nu", "vacuum": "nu", "tilt": "tilt", "share": "alice_share"}
-    return tuple(name for name, setting in owners.items() if problem.has(setting))
+    setting_of = {"mu": "mu", "nu": "nu", "weak": "nu", "vacuum": "nu", "tilt": "tilt", "share": "alice_share"}
+    return tuple(name for name, setting in setting_of.items() if problem.has(setting))
 
 
-def as_vector(problem: Problem, point: Coordinates) -> Array:
+def as_vector(problem: Problem, point: Mapping[str, Array | float]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*(point[name] for name in coordinate_names(problem))))
 
 
-def as_point(problem: Problem, vector: Any) -> Coordinates:
+def as_point(problem: Problem, vector: Array | Sequence[Array]) -> Coordinates:
     return dict(zip(coordinate_names(problem), vector, strict=True))
 
 
@@ -54,19 +54,19 @@ def vacuum_follows_tilt(problem: Problem) -> bool:
     return problem.has("tilt") and not problem.confined_probabilities
 
 
-def _signal_is_restricted(task: Task) -> Any:
+def _signal_is_restricted(task: Task) -> Array:
     low, high = limits_of(task)
     return (low.p_signal > 0) | (high.p_signal < 1)
 
 
 def box(problem: Problem, task: Task) -> tuple[Array, Array]:
-    """The lowest and the highest vector. Those of free settings are the same for all links, and broadcast."""
+    """The lower and upper bounds of the coordinates. Without limits they are the same for all links, and broadcast."""
     low, high = limits_of(task)
 
     def logs(name: str) -> tuple[Array, Array]:
         return jnp.log(getattr(low, name)), jnp.log(getattr(high, name))
 
-    sides: dict[str, Any] = {"mu": logs("mu")}
+    sides: dict[str, Sequence[Array | float]] = {"mu": logs("mu")}
     if problem.has("alice_share"):
         sides["share"] = [logit(low.alice_share), logit(high.alice_share)]
     if problem.has("nu"):
@@ -87,8 +87,8 @@ def box(problem: Problem, task: Task) -> tuple[Array, Array]:
     return least.reshape(shape), most.reshape(shape)
 
 
-def _design(problem: Problem, task: Task, settings: Settings) -> tuple[Pulses, Array, Array | None]:
-    """The pulses, the kept fraction and the slack, which the weights depend on."""
+def _weight_inputs(problem: Problem, task: Task, settings: Settings) -> tuple[Pulses, Array, Array | None]:
+    """The pulses, the kept fraction and the slack, on which the joint bound's weights depend."""
     link, chosen = problem.arguments(task.channel, settings)
     slack = with_planned(problem.formula, link, chosen).get("slack")
     return pulses_at(chosen, link), 2 * settings.groups / link.phase_slices, slack
@@ -96,12 +96,12 @@ def _design(problem: Problem, task: Task, settings: Settings) -> tuple[Pulses, A
 
 def _largest_tilt(problem: Problem, task: Task, settings: Settings) -> Array:
     sent = PerSetting(settings.p_signal**2, settings.p_weak**2, settings.p_vacuum**2)
-    return largest_tilt(sent, *_design(problem, task, settings))
+    return largest_tilt(sent, *_weight_inputs(problem, task, settings))
 
 
 def _vacuum_weight_at_equal_odds(problem: Problem, task: Task, settings: Settings) -> Array:
     """−x_v if vacuum and signal were sent equally often. It scales as (p_signal/p_vacuum)²."""
-    one, (pulses, kept_fraction, slack) = jnp.ones_like(settings.mu), _design(problem, task, settings)
+    one, (pulses, kept_fraction, slack) = jnp.ones_like(settings.mu), _weight_inputs(problem, task, settings)
     return -joint_weights(PerSetting(one, one, one), pulses, kept_fraction, settings.tilt, slack).vacuum
 
 
@@ -136,7 +136,7 @@ def rate_at(problem: Problem, task: Task, point: Coordinates, groups: Array) -> 
 
 
 def encode(problem: Problem, task: Task, settings: Settings, vacuum_odds: Array) -> Coordinates:
-    """A point at or near `settings`, less its share. `vacuum_odds` is the joint bound's −x_v/(1 + x_v)."""
+    """A point at or near `settings`, without Alice's share. `vacuum_odds` is the joint bound's −x_v/(1 + x_v)."""
     point = {"mu": jnp.log(settings.mu)}
     if not problem.has("nu"):
         return point
@@ -158,7 +158,7 @@ def encode(problem: Problem, task: Task, settings: Settings, vacuum_odds: Array)
 
 
 def regroup(problem: Problem, vector: Array, groups: Array, new_groups: Array) -> Array:
-    """Where to begin for another number of groups. The best tilt falls as 1/|J|; the rest barely moves."""
+    """The starting point for another number of groups. The best tilt falls as 1/|J|; the rest barely moves."""
     if not vacuum_follows_tilt(problem):
         return vector
     is_tilt = np.array([name == "tilt" for name in coordinate_names(problem)]).reshape(-1, *(1,) * groups.ndim)

@@ -34,16 +34,19 @@ class DecoyData(NamedTuple):
     confidence: Array  # ln(1/ε)
     tilt: Any = math.nan  # t, for `joint` and `discrete`
     slack: Any = None  # λ, for `discrete`
-    tails: Tails | None = None  # likewise
+    tails: Tails | None = None  # for `discrete`
 
 
-def _over_empty(pulses: Pulses, vacuum: Array) -> Array:
-    """A number per vacuum round, as one per round that is sure to be empty: times e^(ω⁺)."""
+def _per_empty_round(pulses: Pulses, vacuum: Array) -> Array:
+    """Convert a quantity per vacuum-setting round to one per zero-photon round, by the factor e^(ω⁺)."""
     return vacuum if pulses.most_vacuum is None else vacuum * jnp.exp(pulses.most_vacuum)
 
 
-def _if_usable(data: DecoyData, mixture: Coefficients, bound: Array) -> Array:
-    """Where the intervals overlap too much there is no bound: far below any value, and rising towards where one is."""
+def _penalised_if_unusable(data: DecoyData, mixture: Coefficients, bound: Array) -> Array:
+    """`bound`, unless the intensities' intervals overlap too much for one to exist.
+
+    It is then replaced by a large negative penalty, whose gradient points towards settings that have a bound.
+    """
     if mixture.shortfall is None:
         return bound
     return jnp.where(mixture.shortfall > 0, bound, 1e6 * (data.clicks.signal + 1) * (mixture.shortfall - 1))
@@ -57,9 +60,9 @@ def _expected_single_photon_clicks(data: DecoyData, expected: PerSetting) -> Arr
     """
     pulses, sent, mixture = data.pulses, data.sent, coefficients(data.pulses, None)
     others = ratio(expected.weak, sent.weak) * jnp.exp(pulses.least_weak) * _WEAK_DISCOUNT
-    others -= mixture.vacuum * _over_empty(pulses, ratio(expected.vacuum, sent.vacuum))
+    others -= mixture.vacuum * _per_empty_round(pulses, ratio(expected.vacuum, sent.vacuum))
     bracket = others * sent.signal * jnp.exp(-pulses.most_signal) - expected.signal * mixture.signal
-    return computed_once(_if_usable(data, mixture, ratio(data.kept_fraction * bracket, mixture.single)))
+    return computed_once(_penalised_if_unusable(data, mixture, ratio(data.kept_fraction * bracket, mixture.single)))
 
 
 def chernoff(data: DecoyData) -> Array:
@@ -129,7 +132,7 @@ def joint_weights(
     return PerSetting(
         -per_signal * mixture.signal,
         weak if slack is None else weak * ratio(1 - slack, 1 + slack),
-        -_over_empty(pulses, ratio(scale * mixture.vacuum, sent.vacuum)),
+        -_per_empty_round(pulses, ratio(scale * mixture.vacuum, sent.vacuum)),
     )
 
 
@@ -140,7 +143,7 @@ def largest_tilt(sent: PerSetting, pulses: Pulses, kept_fraction: Array | float,
     """
     mixture = coefficients(pulses, slack)
     # The largest u/((1 − λ)S), capped where it could no longer bind.
-    most = ratio(sent.vacuum * jnp.exp(pulses.most_signal), _over_empty(pulses, sent.signal * mixture.vacuum))
+    most = ratio(sent.vacuum * jnp.exp(pulses.most_signal), _per_empty_round(pulses, sent.signal * mixture.vacuum))
     most = jnp.minimum(most, 1e100)
     top, bottom = most * mixture.single, (1 - most * mixture.signal) * kept_fraction
     binds = top < 0.8 * bottom
@@ -174,10 +177,10 @@ def joint(data: DecoyData) -> Array:
     total += data.clicks.vacuum * log1p(jnp.where(admissible, weights.vacuum, 0.0))
     if data.tails is not None:
         total -= penalty(data.sent, weights, data.tails, data.tilt, data.slack)
-    # Far below any admissible value, and rising towards the admissible side.
-    refused = 1e6 * (data.clicks.signal + ratio(data.confidence, data.tilt)) * weights.vacuum
-    bound = jnp.where(admissible, ratio(total - data.confidence, data.tilt), refused)
-    return _if_usable(data, coefficients(data.pulses, data.slack), bound)
+    # A large negative penalty, whose gradient points towards admissible tilts.
+    inadmissible = 1e6 * (data.clicks.signal + ratio(data.confidence, data.tilt)) * weights.vacuum
+    bound = jnp.where(admissible, ratio(total - data.confidence, data.tilt), inadmissible)
+    return _penalised_if_unusable(data, coefficients(data.pulses, data.slack), bound)
 
 
 BOUNDS: dict[str, Callable[[DecoyData], Array]] = {

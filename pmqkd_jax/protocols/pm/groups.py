@@ -1,4 +1,4 @@
-"""The bits that error correction leaks, summed over the kept phase groups."""
+"""The bits that error correction discloses, summed over the kept phase groups."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from pmqkd_jax.physics.entropy import entropy_and_slope
 from pmqkd_jax.protocols.pm import PM
 
 _MOST_GROUPS = int(PM.settings["groups"].high)
-_Sums = tuple[Array, Array, Array]  # of the entropies, and its derivatives in `error` and `growth`
+_Sums = tuple[Array, Array, Array]  # the sum of the entropies, and its derivatives in `error` and `growth`
 
 
 def _terms(error: Array, growth: Array, groups: Array, pair: Array, mismatch: Array) -> _Sums:
-    """Those of the groups j = `pair` and D/2 − j, as far as they are kept."""
+    """The terms of the sums for the groups j = `pair` and D/2 − j, where they are kept."""
     weight = jnp.clip(groups + 1 - 2 * pair, 0, jnp.minimum(pair + 1, 2))
     entropy, slope = entropy_and_slope(error + growth * mismatch)
     slope = weight * slope
@@ -22,7 +22,7 @@ def _terms(error: Array, growth: Array, groups: Array, pair: Array, mismatch: Ar
 
 
 def pair_by_pair(error: Array, growth: Array, groups: Array, first_mismatch: Array) -> _Sums:
-    """For the CPU: only as many pairs as some link keeps."""
+    """For the CPU: a loop over as many pairs of groups as any link of the batch keeps."""
 
     def add_pair(pair: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         *sums, mismatch, previous = carry
@@ -31,13 +31,13 @@ def pair_by_pair(error: Array, growth: Array, groups: Array, first_mismatch: Arr
         return *map(jnp.add, sums, _terms(error, growth, groups, pair, mismatch)), following, mismatch
 
     zero = jnp.zeros_like(error)
-    # The number of passes is a value, not a shape, so new group or slice counts do not recompile.
+    # The number of iterations is a value, not a shape, so new group or slice counts do not recompile.
     pairs = jnp.max(jnp.where(groups <= _MOST_GROUPS, groups, 0) // 2).astype(jnp.int32)
     return lax.fori_loop(0, pairs + 1, add_pair, (zero, zero, zero, zero, first_mismatch))[:3]
 
 
 def all_at_once(error: Array, growth: Array, groups: Array, first_mismatch: Array) -> _Sums:
-    """For a GPU, where each pass of that loop would wait for the host."""
+    """For a GPU: all pairs in one operation, since each iteration of a loop would synchronise with the host."""
     pairs = jnp.arange(_MOST_GROUPS // 2 + 1.0).reshape(-1, *(1,) * error.ndim)
     mismatch = jnp.sin(pairs * jnp.arcsin(jnp.sqrt(first_mismatch))) ** 2
     return jax.tree.map(lambda terms: terms.sum(axis=0), _terms(error, growth, groups, pairs, mismatch))

@@ -1,9 +1,9 @@
-"""The whole search of one link: a climb for each number of groups that could still win.
+"""The search of one link: a local optimisation for each number of groups that could still be the best.
 
-The rate has a local maximum for each |J|. Within a pair of equally mismatched groups it is convex in |J| (if the
-tilt is free to follow), so only odd counts and the ends of the allowed range can be best, and over those the
-optimised rate rises and then falls. The walk climbs at a guessed count, then tries fewer groups and more until a
-neighbour loses. Every step costs one value and gradient, so links at different stages share a batch.
+The rate has a local maximum for each |J|. Within a pair of equally mismatched groups it is convex in |J| (if the tilt
+is free to follow), so only odd counts and the ends of the allowed range can be best, and over those the optimised rate
+rises and then falls. The walk optimises at a guessed count, then tries fewer groups and more until a neighbour is
+worse. Every step costs one value and gradient, so links at different stages share a batch.
 """
 
 from __future__ import annotations
@@ -26,18 +26,18 @@ from pmqkd_jax.search.columns import columns, width
 from pmqkd_jax.search.pool import Queue, run_pool
 from pmqkd_jax.search.trust_region import Start
 
-# Which count is being climbed: the guess, the first below it, a further one below, or one above.
+# Which count is being optimised: the guess, the first below it, a further one below, or one above.
 _GUESS, _FIRST_BELOW, _BELOW, _ABOVE, _DONE = 0.0, 1.0, 2.0, 3.0, 4.0
 
-# A neighbour is dropped once it would lose even with this many times the gain that it still expects.
-_CAUTION = 5.0
-# More groups help ever less. So far from key, a pair that makes up less than this part of the margin ends the walk:
-# the 31 pairs at most that are left could not make up the rest.
-_LEAST_HELP = 0.025
+# A neighbour is abandoned once it would be worse even with this many times its predicted improvement.
+_SAFETY_FACTOR = 5.0
+# Further groups give diminishing returns. Far from key, the walk ends when two more groups recover less than this
+# fraction of the negative margin: the at most 31 remaining pairs could not recover the rest.
+_LEAST_RECOVERY = 0.025
 
 
 class Course(NamedTuple):
-    """What stays the same throughout a walk."""
+    """The inputs of a walk, which stay constant throughout it."""
 
     task: Task
     guess: Guess
@@ -51,8 +51,8 @@ class Course(NamedTuple):
 class Best(NamedTuple):
     point: Array
     groups: Array
-    height: Array  # the rate, or the margin if that is negative
-    failures: Array  # climbs that ended short of their top
+    height: Array  # the objective value: the rate, or the margin if that is negative
+    failures: Array  # the number of local optimisations that did not converge
 
 
 class Walk(NamedTuple):
@@ -78,20 +78,21 @@ def begin(course: Course) -> Walk:
 
 
 def _to_beat(walk: Walk) -> Array:
-    is_hopeless = (walk.stage == _ABOVE) & (walk.best.height < trust_region.FAR_FROM_KEY)
-    return walk.best.height * jnp.where(is_hopeless, 1 - _LEAST_HELP, 1.0)
+    """The objective value that the current number of groups must exceed to become the best."""
+    is_far_from_key = (walk.stage == _ABOVE) & (walk.best.height < trust_region.FAR_FROM_KEY)
+    return walk.best.height * jnp.where(is_far_from_key, 1 - _LEAST_RECOVERY, 1.0)
 
 
 def _cannot_win(climb: trust_region.Climb, to_beat: Array) -> Array:
-    hope = climb.margin + _CAUTION * climb.gain
-    # The scale says nothing of where a climb that has no key yet will end.
+    optimistic = climb.margin + _SAFETY_FACTOR * climb.gain
+    # While there is no key, the current scale does not predict the scale at the optimum.
     needed = jnp.where(to_beat <= 0, to_beat, jnp.where(climb.margin > 0, to_beat / climb.scale, 0.0))
-    # A start that has drifted to where there is no rate says nothing either. It counts as a failure.
-    return (hope < needed) & (climb.bfgs.gain >= 0) & (climb.margin > -jnp.inf)
+    # A start that was extrapolated to where the rate is undefined proves nothing, and counts as a failure instead.
+    return (optimistic < needed) & (climb.bfgs.gain >= 0) & (climb.margin > -jnp.inf)
 
 
 def advance(problem: Problem, course: Course, walk: Walk) -> Walk:
-    """One evaluation. The result of a walk that is done stays as it is."""
+    """Take one step, which costs one value and gradient. The result of a finished walk does not change."""
     task, start = course.task, course.start
     slope = trust_region.slope_of(
         lambda at: rate_at(problem, task, as_point(problem, at), walk.groups), walk.climb.trial
@@ -102,7 +103,7 @@ def advance(problem: Problem, course: Course, walk: Walk) -> Walk:
     beaten = ~guessing & _cannot_win(climb, to_beat)
     ended = (ended | beaten) & ~walk.done
     wins = ended & (guessing | (climb.height > to_beat))
-    # The count before this one may only have been given up too early, so both neighbours are tried afresh.
+    # The previous count may have been abandoned too early, so both neighbours are tried again.
     guessing |= wins & (climb.height > 0) & (walk.best.height < trust_region.FAR_FROM_KEY)
     found = Best(climb.point, walk.groups, climb.height, walk.best.failures)
     best = select(wins, found, walk.best)._replace(failures=found.failures + (ended & ~converged & ~beaten))
@@ -115,7 +116,7 @@ def advance(problem: Problem, course: Course, walk: Walk) -> Walk:
     go_above = above_untried & (above > best.groups)
     stage = jnp.where(go_below, jnp.where(guessing, _FIRST_BELOW, _BELOW), jnp.where(go_above, _ABOVE, _DONE))
     stage = jnp.where(ended, stage, walk.stage)
-    # A finished walk idles at the fewest groups, which cost its batch the least.
+    # A finished walk idles at one group, since a step costs as much as the batch's largest number of groups.
     groups = jnp.where(stage == _DONE, 1.0, jnp.where(ended, jnp.where(go_below, below, above), walk.groups))
     # The mismatch, and so the drift, goes as the square of the number of groups.
     drift = course.guess.drift * ((groups * groups - best.groups * best.groups) / (4 * best.groups + 4))
