@@ -1,97 +1,102 @@
-"""Narrows the gap between a value that passes a test and one that fails it, for many links at once.
+"""Bracketing root finder for many links at once, by interpolation with a bisection safeguard.
 
-Only values on a lattice are tried: the floats with just enough binary digits for the precision. The gap is closed when
-none is left in it, so the answer does not depend on the way there.
+A bracket is a pair of trials, of which the first passes the test and the second fails it. Only values on a lattice are
+tried: the floats with just enough binary digits for the precision. Iteration stops when no lattice point is left inside
+the bracket, so the answer does not depend on the sequence of trials.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pmqkd_jax.inputs.unknowns import power_of
 from pmqkd_jax.model.grid import Floats, Indices
-from pmqkd_jax.studies.roots.estimates import estimate, heights
-from pmqkd_jax.studies.roots.probe import EXCESS, VALUE, Probe, Test, passes
+from pmqkd_jax.studies.roots.estimates import estimate, residuals
+from pmqkd_jax.studies.roots.probe import RATIO, VALUE, Probe, Test, passes
 
 _NEXT_TO_ZERO = 1e-280
 
 
 class Lattice:
-    """The bits of a float that is not negative, read as an integer, rise with it."""
+    """Indexes the lattice by a float's leading bits, which read as an integer increase with a non-negative float."""
 
     def __init__(self, precision: float) -> None:
         self.digits = math.ceil(-math.log2(precision))
         self._dropped = np.finfo(float).nmant - self.digits
 
-    def below(self, values: Floats) -> Any:
+    def below(self, values: Floats) -> Indices:
         return np.abs(values).view(np.int64) >> self._dropped
 
-    def above(self, values: Floats) -> Any:
+    def above(self, values: Floats) -> Indices:
         return -(-np.abs(values).view(np.int64) >> self._dropped)
 
-    def nearest(self, values: Floats) -> Any:
+    def nearest(self, values: Floats) -> Indices:
         return (np.abs(values).view(np.int64) + (1 << self._dropped - 1)) >> self._dropped
 
-    def value(self, index: Any) -> Floats:
+    def value(self, index: Indices) -> Floats:
         return (index << self._dropped).view(float)
 
 
-def picked(trials: Floats, rows: Indices) -> Floats:
-    """Each link's own `rows` of its trials."""
+def take_rows(trials: Floats, rows: Indices) -> Floats:
+    """Gather from `trials` the `rows` given for each link."""
     count = trials.shape[-1]
     return trials.reshape(len(trials), -1).take(rows * count + np.arange(count), axis=1)
 
 
-def _ends(trials: Floats) -> Floats:
-    """Of trials in order from one that passes: the first that fails, and the last that was made before it."""
+def _bracket(trials: Floats) -> Floats:
+    """The bracket among ordered trials whose first passes: the first failure, and the last pass before it."""
     passed, rows = passes(trials), np.arange(trials.shape[1])[:, None]
-    outside = np.where(trials[EXCESS] < 1, rows, rows[-1]).min(axis=0)
-    return picked(trials, np.stack([(rows * (passed & (rows < outside))).max(axis=0), outside]))
+    outside = np.where(trials[RATIO] < 1, rows, rows[-1]).min(axis=0)
+    return take_rows(trials, np.stack([(rows * (passed & (rows < outside))).max(axis=0), outside]))
 
 
-def _middle(low: Floats, high: Floats, first_high: Floats) -> Floats:
-    """In the logarithm, since the answer may lie in any decade. Zero has none, and is approached in growing strides."""
+def _midpoint(low: Floats, high: Floats, first_high: Floats) -> Floats:
+    """The geometric mean, since the root may lie in any decade. A lower end of 0 is approached by growing factors."""
     return np.where(low > 0, np.sqrt(low) * np.sqrt(high), high * np.maximum(high / first_high / 2, 1e-16))
 
 
-def _ladder(centre: Any, least: Any, most: Any, size: int) -> Any:
-    """Indices in rising order, close together at `centre` and ever further apart towards both ends."""
-    rungs = (size - 1) // 2
-    powers = np.arange(rungs)[:, None] / max(rungs, 1)
-    down, up = (np.maximum(room, 1) ** powers + np.arange(rungs)[:, None] for room in (centre - least, most - centre))
+def _indices_around(centre: Indices, least: Indices, most: Indices, size: int) -> Indices:
+    """Ascending lattice indices around `centre`, with geometrically growing spacing towards `least` and `most`."""
+    per_side = (size - 1) // 2
+    steps = np.arange(per_side)[:, None]
+    powers = steps / max(per_side, 1)
+    down, up = (np.maximum(room, 1) ** powers + steps for room in (centre - least, most - centre))
     return np.concatenate([centre - down[::-1].astype(np.int64), centre[None], centre + up.astype(np.int64)])
 
 
-def narrowed(probe: Probe, test: Test, trials: Floats, which: Indices, precision: float) -> Floats:
-    """The last value that passes `test`, from `trials` of the links `which` that begin by passing and then fail."""
+def find_root(probe: Probe, test: Test, trials: Floats, which: Indices, precision: float) -> Floats:
+    """The last value that passes `test`, for the links `which`, given ordered `trials` that pass and then fail."""
     lattice, answers = Lattice(precision), np.empty(len(which))
-    places: Any = np.arange(len(which))  # of the links that are still open
-    ends = _ends(trials)
-    first_high, step = ends[VALUE].max(axis=0), 0
-    to_beat: Any = np.full(len(which), np.inf)
+    active = np.arange(len(which))  # the links that have not converged yet
+    bracket = _bracket(trials)
+    first_high, step = bracket[VALUE].max(axis=0), 0
+    to_beat: Floats = np.full(len(which), np.inf)
     while True:
-        low, high = ends[VALUE].min(axis=0), ends[VALUE].max(axis=0)
+        low, high = bracket[VALUE].min(axis=0), bracket[VALUE].max(axis=0)
         least, most = lattice.below(low) + 1, lattice.above(high) - 1
-        if (is_closed := (least > most) | (high <= _NEXT_TO_ZERO)).any():
-            answers[places[is_closed]] = ends[VALUE, 0, is_closed]
-            probe.doubt(ends[:, 1, is_closed], which[places[is_closed]])
-            state, left = (places, trials, ends, to_beat, low, high, least, most), np.flatnonzero(~is_closed)
-            places, trials, ends, to_beat, low, high, least, most = (part.take(left, axis=-1) for part in state)
-        if not len(places):
+        is_closed = (least > most) | (high <= _NEXT_TO_ZERO)
+        if is_closed.any():
+            answers[active[is_closed]] = bracket[VALUE, 0, is_closed]
+            probe.flag_unconverged(bracket[:, 1, is_closed], which[active[is_closed]])
+            left = np.flatnonzero(~is_closed)
+            active, least, most = (part[left] for part in (active, least, most))
+            state = (trials, bracket, to_beat, low, high)
+            trials, bracket, to_beat, low, high = (part.take(left, axis=-1) for part in state)
+        if not len(active):
             return answers
-        height = heights(trials, ends[:, 0])
-        rows = np.argsort(np.abs(height), axis=0)[:3]
-        nearest, height = picked(trials, rows), picked(height[None], rows)[0]
-        guess = estimate(nearest, height, ends, power_of(probe.parameter))
-        # An estimate that did little good is followed by a halving. So are all after as many steps as halving needs.
-        is_trusted = ~np.isnan(guess) & ~(np.abs(height[0]) > to_beat) & (step < lattice.digits)
-        to_beat, step = np.where(is_trusted, np.abs(height[0]) / 2, np.inf), step + 1
-        centre = lattice.nearest(np.where(is_trusted, guess, _middle(low, high, first_high[places]))).clip(least, most)
-        indices = _ladder(centre, least, most, probe.at_once(len(places)))
+        residual = residuals(trials, bracket[:, 0])
+        rows = np.argsort(np.abs(residual), axis=0)[:3]
+        nearest, residual = take_rows(trials, rows), take_rows(residual[None], rows)[0]
+        guess = estimate(nearest, residual, bracket, power_of(probe.parameter))
+        # Bisect if the last estimate did not halve the residual, and always once pure bisection would have finished.
+        is_trusted = ~np.isnan(guess) & ~(np.abs(residual[0]) > to_beat) & (step < lattice.digits)
+        to_beat, step = np.where(is_trusted, np.abs(residual[0]) / 2, np.inf), step + 1
+        target = np.where(is_trusted, guess, _midpoint(low, high, first_high[active]))
+        centre = lattice.nearest(target).clip(least, most)
+        indices = _indices_around(centre, least, most, probe.values_per_call(len(active)))
         values = np.where((least <= indices) & (indices <= most), lattice.value(indices), np.nan)
-        new = probe.tried(test, np.where(ends[VALUE, 0] == low, values, values[::-1]), which[places])
-        ends = _ends(np.concatenate([ends[:, :1], new, ends[:, 1:]], axis=1))
+        new = probe.evaluate(test, np.where(bracket[VALUE, 0] == low, values, values[::-1]), which[active])
+        bracket = _bracket(np.concatenate([bracket[:, :1], new, bracket[:, 1:]], axis=1))
         trials = np.concatenate([nearest, new], axis=1)

@@ -1,51 +1,54 @@
-"""Where the trials so far suggest that the key meets its level. That decides no answer, only how soon it comes."""
+"""Interpolates the root from the trials so far. This affects only the number of iterations, never the answer."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pmqkd_jax.model.grid import Floats
-from pmqkd_jax.studies.roots.probe import EXCESS, MARGIN, VALUE
+from pmqkd_jax.studies.roots.probe import MARGIN, RATIO, VALUE
 
-_LEAST_MARGIN = -1000.0  # lower ones only rank settings under which nothing is private
-_NEAR_THE_EDGE = 0.03  # of the key, as a margin
+_LEAST_MARGIN = -1000.0  # lower margins only rank settings that have no private information
+_SMALL_MARGIN = 0.03  # a margin below this is close to where the key vanishes
 
 
 @np.errstate(all="ignore")
-def heights(trials: Floats, inside: Floats) -> Floats:
-    """How far each trial is above its level, by a measure that is smooth where they meet. `inside` has passed.
+def residuals(trials: Floats, inside: Floats) -> Floats:
+    """The residual of each trial: positive above the level, and smooth at the root. `inside` is a passing trial.
 
-    That is the logarithm of the excess. Near the edge of the key, where it dives, it is the margin to spare, which goes
-    on past that edge.
+    It is ln(key/level). Where the key is about to vanish that diverges, so the residual is then the margin minus the
+    margin needed, which continues smoothly into the region without key.
     """
-    margin, excess = trials[MARGIN], trials[EXCESS]
-    has_key = excess > 0
-    needed = np.where(has_key, margin / excess, inside[MARGIN] / inside[EXCESS])
-    is_far = np.where(has_key, needed, 0.0).max(axis=0) > _NEAR_THE_EDGE
-    spare = np.where(margin > _LEAST_MARGIN, margin - needed, np.nan)
-    return np.where(is_far, np.where(has_key, np.log(excess), np.nan), spare)
+    margin, ratio = trials[MARGIN], trials[RATIO]
+    has_key = ratio > 0
+    needed = np.where(has_key, margin / ratio, inside[MARGIN] / inside[RATIO])
+    is_far = np.where(has_key, needed, 0.0).max(axis=0) > _SMALL_MARGIN
+    surplus = np.where(margin > _LEAST_MARGIN, margin - needed, np.nan)
+    return np.where(is_far, np.where(has_key, np.log(ratio), np.nan), surplus)
 
 
-def _secant(places: Floats, height: Floats) -> Floats:
-    return places[0] - height[0] * (places[1] - places[0]) / (height[1] - height[0])
+def _secant(x: Floats, residual: Floats) -> Floats:
+    return x[0] - residual[0] * (x[1] - x[0]) / (residual[1] - residual[0])
 
 
-def _hyperbola(places: Floats, height: Floats) -> Floats:
-    """The root of the linear fraction through three points, which unlike a parabola can level off."""
-    steps = places[1:] - places[0]
-    slopes = (height[1:] - height[0]) / steps
-    return places[0] - height[0] * (height[2] - height[1]) / (slopes[0] * height[2] - slopes[1] * height[1])
+def _hyperbola(x: Floats, residual: Floats) -> Floats:
+    """The root of the linear fractional function through three points, which unlike a parabola can level off."""
+    steps = x[1:] - x[0]
+    slopes = (residual[1:] - residual[0]) / steps
+    return x[0] - residual[0] * (residual[2] - residual[1]) / (slopes[0] * residual[2] - slopes[1] * residual[1])
 
 
 @np.errstate(all="ignore")
-def estimate(nearest: Floats, height: Floats, ends: Floats, power: float) -> Floats:
-    """From the three trials `nearest` to the level, in a `power` of the value. NaN if none lies between the `ends`."""
-    found, low, high = np.full(height.shape[1], np.nan), ends[VALUE].min(axis=0), ends[VALUE].max(axis=0)
-    for root, values, own in (
-        (_hyperbola, nearest[VALUE], height),
-        (_secant, nearest[VALUE, :2], height),
-        (_secant, ends[VALUE], heights(ends, ends[:, 0])),
+def estimate(nearest: Floats, residual: Floats, bracket: Floats, power: float) -> Floats:
+    """Interpolate the root from the three `nearest` trials, in a `power` of the value (its logarithm for 0).
+
+    The secant method is the fallback. The result is NaN if no estimate lies within the `bracket`.
+    """
+    found, low, high = np.full(residual.shape[1], np.nan), bracket[VALUE].min(axis=0), bracket[VALUE].max(axis=0)
+    for root, values, ordinates in (
+        (_hyperbola, nearest[VALUE], residual),
+        (_secant, nearest[VALUE, :2], residual),
+        (_secant, bracket[VALUE], residuals(bracket, bracket[:, 0])),
     ):
-        value = root(values**power, own) ** (1 / power) if power else np.exp(root(np.log(values), own))
+        value = root(values**power, ordinates) ** (1 / power) if power else np.exp(root(np.log(values), ordinates))
         found = np.where(np.isnan(found) & (low <= value) & (value <= high), value, found)
     return found

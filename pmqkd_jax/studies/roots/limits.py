@@ -12,7 +12,7 @@ from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, NO_KEY, OK
 from pmqkd_jax.model.grid import Floats, Points, subset
 from pmqkd_jax.protocols.register import had_first_release
 from pmqkd_jax.studies.outputs import concerns_of, winner_names
-from pmqkd_jax.studies.roots.crossings import above_bound, edge_of_key
+from pmqkd_jax.studies.roots.crossings import above_bound, find_reach
 from pmqkd_jax.studies.roots.probe import Probe
 
 if TYPE_CHECKING:
@@ -23,23 +23,23 @@ _LIMITS = ("reach", "plob_from", "plob_to")
 
 
 def wants_losses(request: Request) -> bool:
-    """Whether the limits come in dB too, unasked. A call that the first release could make keeps its columns."""
+    """Whether the limits are also given in dB by default. Calls that release 0.1 supported keep their columns."""
     return request.unknown in ARMS or not had_first_release(request.variants, request.inputs)
 
 
 def limit_names(request: Request) -> list[str]:
-    arm = [str(request.unknown).replace("distance", "reach")] * (request.unknown in ARMS)
-    losses = [f"{name}_db" for name in _LIMITS] * request.in_db
+    arm = [str(request.unknown).replace("distance", "reach")] if request.unknown in ARMS else []
+    losses = [f"{name}_db" for name in _LIMITS] if request.in_db else []
     return [*winner_names(request), *(f"{name}_km" for name in _LIMITS), *arm, *losses, "status"]
 
 
 def _limits(probe: Probe) -> Floats:
-    reach, end = edge_of_key(probe, _PRECISION)
+    reach, end = find_reach(probe, _PRECISION)
     return np.stack([reach, *above_bound(probe, "plob", reach, end, _PRECISION)])
 
 
 def find_limits(dispatcher: Dispatcher, points: Points, count: int) -> Points:
-    """The `limit_names`, with the results that decide on warnings."""
+    """The results in `limit_names`, and those that the warnings are based on."""
     request, name = dispatcher.request, str(dispatcher.request.unknown)
     probe = Probe(dispatcher, points, count, name)
     reach, start, _ = found = _limits(probe)
@@ -49,15 +49,17 @@ def find_limits(dispatcher: Dispatcher, points: Points, count: int) -> Points:
     results[name.replace("distance", "reach")] = reach
     if request.in_db:
         losses = found * np.where(attenuation > 0, attenuation, np.nan)
-        if len(lossless := np.flatnonzero(attenuation == 0)):  # no length has any loss there
-            own = Probe(dispatcher, subset(points, lossless), len(lossless), LOSSES[LENGTHS.index(name)])
-            losses[:, lossless] = _limits(own)
-            probe.failed[lossless] |= own.failed
+        lossless = np.flatnonzero(attenuation == 0)
+        if len(lossless):  # a length cannot be converted to a loss there, so search over the loss itself
+            by_loss = Probe(dispatcher, subset(points, lossless), len(lossless), LOSSES[LENGTHS.index(name)])
+            losses[:, lossless] = _limits(by_loss)
+            probe.failed[lossless] |= by_loss.failed
         losses += fixed[ARM_LOSSES[0]] + fixed[ARM_LOSSES[1]]
         results |= {f"{limit}_db": row for limit, row in zip(_LIMITS, losses, strict=True)}
     results["status"] = probe.status(np.where(np.isnan(reach), NO_KEY, OK))
-    if (concerns := concerns_of(request)) or winner_names(request):
-        # The answers rest on the optima at these distances, so they share any warning that those deserve.
+    concerns = concerns_of(request)
+    if concerns or winner_names(request):
+        # The limits depend on the optima at these distances, so they inherit those optima's warnings.
         at_reach, at_start = probe.results_at(np.where(np.isinf(reach), 0.0, reach)), probe.results_at(start)
         for key in at_reach.keys() & {"key_rate", *(concern.result for concern in concerns)}:
             results[key] = np.fmax(at_reach[key], at_start[key])

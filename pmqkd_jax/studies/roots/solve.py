@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmqkd_jax.inputs.unknowns import ends_of
 from pmqkd_jax.model.common import ALWAYS_MET, CROSSINGS, NOT_CONVERGED, OK, OUT_OF_REACH
-from pmqkd_jax.model.grid import Floats, Indices, Points
+from pmqkd_jax.model.grid import Floats, Indices, Mask, Points
 from pmqkd_jax.model.relations import first_known
-from pmqkd_jax.studies.roots.crossings import above_bound, crossing, edge_of_key
+from pmqkd_jax.studies.roots.crossings import Ends, above_bound, crossing, find_reach
 from pmqkd_jax.studies.roots.probe import Probe, beats
 
 if TYPE_CHECKING:
     from pmqkd_jax.engine.dispatch import Dispatcher
 
-# Of the value. It is this fine so that the rate meets the target closely also where it falls steeply.
+# Relative, in the unknown. It is this fine so that the rate meets the target closely even where it falls steeply.
 _PRECISION = 1e-9
-# What each kind of target is held against. The first that a point has counts; the last follows from the others.
+# The result that each kind of target is compared with. A point uses the first it has; the last derives from the others.
 _MET_BY = {"target_bits": "key_bits", "target_bits_per_second": "bits_per_second", "target": "key_rate"}
 
 
-def _crossing(probe: Probe, ends: tuple[Any, Any], against: str | None) -> tuple[Any, Any, Points]:
+def _crossing(probe: Probe, ends: Ends, against: str | None) -> tuple[Floats, Mask, Points]:
     """Each link's value, or NaN; whether that is because every value meets the target; and any `CROSSINGS`."""
 
     def meets_target(results: Points, which: Indices) -> tuple[Floats, Floats]:
@@ -32,16 +32,16 @@ def _crossing(probe: Probe, ends: tuple[Any, Any], against: str | None) -> tuple
 
     if against and ends[1] is None:
         # Loss lowers PLOB faster than the rate, so the two cross twice. The first crossing is wanted.
-        start, end = above_bound(probe, against, *edge_of_key(probe, 1e-6), _PRECISION)
+        start, end = above_bound(probe, against, *find_reach(probe, 1e-6), _PRECISION)
         value = np.where(start == 0, end, start)
         which = dict(zip(CROSSINGS, (np.isfinite(value) & (start > 0), np.isfinite(value) & (start == 0)), strict=True))
         return np.where(np.isinf(value), np.nan, value), np.isinf(value), which
     found = crossing(probe, beats(against) if against else meets_target, ends, _PRECISION)
-    return found.value, found.at_first & found.at_second, {}
+    return found.value, found.first_passes & found.second_passes, {}
 
 
 def find_value(dispatcher: Dispatcher, points: Points, count: int) -> Points:
-    """The request's unknown, and what `optimize` gives there."""
+    """Solve for the request's unknown, and return it with the results of `optimize` at that value."""
     request, name = dispatcher.request, str(dispatcher.request.unknown)
     probe, ends = Probe(dispatcher, points, count, name), ends_of(request.variants.parameters[name], points)
     value, always, crossings = _crossing(probe, ends, request.against)
