@@ -18,7 +18,7 @@ config_option = click.option(
 
 
 class Command(click.Command):
-    """Click keeps only the last of a repeated flag that takes one value. This command does not do so in silence."""
+    """A command that reports a repeated single-valued flag. Click alone would silently keep the last value."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         used = self.make_parser(ctx).parse_args(list(args))[2]
@@ -31,8 +31,8 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
 
-def _as_flag(option: click.Parameter, value: Any) -> Any:
-    """A value of a TOML file, in the form that its flag gives."""
+def _as_flag(option: click.Parameter, value: object) -> object:
+    """Convert a value from a TOML file to what the corresponding flag would give."""
     if option.name in ("within", "select") or getattr(option, "is_flag", False):
         return value
     text = as_typed(str(option.name), value)
@@ -42,7 +42,7 @@ def _as_flag(option: click.Parameter, value: Any) -> Any:
 
 
 def merged_arguments(flags: dict[str, Any], parameter: str | None = None, adapt: Adapt | None = None) -> dict[str, Any]:
-    """The running command's flags over its `--config` files, without those that neither gives."""
+    """The running command's arguments: its flags override its `--config` files, and unset ones are left out."""
     arguments = {
         name: value
         for name, value in flags.items()

@@ -8,15 +8,17 @@ from pmqkd_jax.cli.options import stacked
 from pmqkd_jax.plots.options import KINDS, PLOBS, WIDTHS
 
 
-def _name(context: click.Context, option: click.Parameter, text: str | None) -> str | None:
-    """A name may be spelt as its flag is."""
+def _underscored(context: click.Context, option: click.Parameter, text: str | None) -> str | None:
+    """Accept a parameter's name with hyphens, as in its flag."""
     return text and text.replace("-", "_")
 
 
 figure_options = stacked(
-    click.option("--x", metavar="NAME", callback=_name, help="input along the x axis  [default: the distance or loss]"),
     click.option(
-        "--y", metavar="NAME", callback=_name, help="result to draw; a heat map's colour  [default: key_rate]"
+        "--x", metavar="NAME", callback=_underscored, help="input along the x axis  [default: the distance or loss]"
+    ),
+    click.option(
+        "--y", metavar="NAME", callback=_underscored, help="result to draw; a heat map's colour  [default: key_rate]"
     ),
     click.option("--kind", metavar="|".join(KINDS), help="[default: heatmap for two long axes, or else lines]"),
     click.option("--xlim", metavar="LOW:HIGH", help="limits of the x axis, such as 0:400 or 1%:5%; an end may be open"),

@@ -121,8 +121,8 @@ def simulate(**flags: Any) -> None:
     say_written(*files)
 
 
-def _analyze_command(path: str, arguments: dict[str, Any]) -> str:
-    """The shell command that analyses `path` with these arguments, less those that are defaults."""
+def _analyze_command(path: str, arguments: dict[str, str | float | list[int]]) -> str:
+    """The shell command that analyses `path` with these arguments, leaving out those at their defaults."""
     words = ["pmqkd", "analyze", f"./{path}" if path.startswith("-") else path]
     for name, value in arguments.items():
         if value == (CHOICES.get(name) or QUANTITIES[name]).default:

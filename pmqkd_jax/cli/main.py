@@ -7,7 +7,6 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
@@ -45,7 +44,7 @@ for _command in (
     pmqkd.add_command(_command)
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
     click.echo(f"warning: {message}", err=True)
 
 
@@ -72,8 +71,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
-    # Importing and tracing make many objects and next to no garbage; looking for it costs a fifth of a short run.
+    # Importing and tracing create many objects and little garbage. Collecting it would take a fifth of a short run.
     gc.set_threshold(1_000_000)
     status = run()
-    gc.freeze()  # nor is it worth a last search on the way out
+    gc.freeze()  # skips the final collection at exit
     sys.exit(status)

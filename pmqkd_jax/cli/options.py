@@ -20,8 +20,9 @@ from pmqkd_jax.model.variants import merged
 from pmqkd_jax.protocols.loading import names_a_file, protocol_from, split_options
 from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, QUANTITIES, SETTINGS, valid_ranges
 
-Decorator = Callable[[Any], Any]
-_OWN_PROTOCOLS, _OWN_OPTIONS = "pmqkd.protocols", "pmqkd.options"  # keys of a context's `meta`
+_Callback = Callable[..., None]
+Decorator = Callable[[_Callback], _Callback]
+_USER_PROTOCOLS, _USER_OPTIONS = "pmqkd.protocols", "pmqkd.options"  # keys of a context's `meta`
 
 VALUES_HELP = """\b
 VALUES: a number, inf, a comma list, start:stop:step (stop included) or
@@ -36,7 +37,7 @@ def flag_of(name: str) -> str:
 def stacked(*decorators: Decorator) -> Decorator:
     """One decorator that adds several options, which help lists in this order."""
 
-    def apply(command: Any) -> Any:
+    def apply(command: _Callback) -> _Callback:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -45,7 +46,7 @@ def stacked(*decorators: Decorator) -> Decorator:
 
 
 def _joined(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> str | None:
-    """A flag that is repeated adds to its list."""
+    """Join the values of a repeated flag into one comma list."""
     return ",".join(texts) if texts else None
 
 
@@ -55,7 +56,7 @@ def list_option(*names: str, **fields: Any) -> Decorator:
 
 
 def _quantity_fields(quantity: Quantity, metavar: str, absent: str, valid: str) -> dict[str, Any]:
-    """Of a flag whose value is the text as typed, or None. `absent` is the default shown for none."""
+    """Click's keywords for a quantity's flag. Help shows `absent` as the default if the quantity has none."""
     unit = "no unit" if quantity.units == "1" else f"unit: {quantity.units}"
     default = absent if quantity.default is None else f"{quantity.default:g}"
     text = f"{quantity.description}  [{unit}; default: {default}; valid: {valid}]".lstrip()
@@ -65,7 +66,7 @@ def _quantity_fields(quantity: Quantity, metavar: str, absent: str, valid: str) 
 def quantity_options(
     names: Iterable[str], *, metavar: str = "VALUES", absent: str = "none", known: Mapping[str, Quantity] | None = None
 ) -> Decorator:
-    """A flag for each of these names, which are among the `known` or else of any built-in protocol."""
+    """A flag for each name. Its quantity is looked up in `known`, or else in the built-in protocols."""
 
     def option(name: str) -> Decorator:
         quantity, valid = (known[name], known[name].valid_range) if known else (QUANTITIES[name], valid_ranges(name))
@@ -78,26 +79,29 @@ def choice_options(names: Iterable[str] = CHOICES) -> Decorator:
     """A flag for each choice. The library checks its value, and suggests the nearest."""
 
     def option(name: str) -> Decorator:
-        choice, own = CHOICES[name], name == "protocol"
-        return click.option(
-            flag_of(name),
-            metavar="|".join([*choice.options, *["FILE.py:NAME"] * own]),
-            help=f"{choice.description}{', or your own, whose names become flags' * own}  [default: {choice.default}]",
-            multiple=True,
-            callback=_loaded if own else _joined,
-        )
+        choice = CHOICES[name]
+        metavar, description = "|".join(choice.options), choice.description
+        if name == "protocol":
+            metavar += "|FILE.py:NAME"
+            description += ", or your own, whose names become flags"
+        text = f"{description}  [default: {choice.default}]"
+        callback = _protocol_value if name == "protocol" else _joined
+        return click.option(flag_of(name), metavar=metavar, help=text, multiple=True, callback=callback)
 
     return stacked(*map(option, names))
 
 
-def _loaded(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
-    protocols = context.meta.get(_OWN_PROTOCOLS)
-    return _joined(context, option, texts) if not protocols else protocols if len(protocols) > 1 else protocols[0]
+def _protocol_value(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> object:
+    """The value of `--protocol`: the protocols that `StudyCommand` loaded, or else the names as typed."""
+    protocols = context.meta.get(_USER_PROTOCOLS)
+    if not protocols:
+        return _joined(context, option, texts)
+    return protocols if len(protocols) > 1 else protocols[0]
 
 
-def own_names(context: click.Context) -> set[str]:
+def user_flag_names(context: click.Context) -> set[str]:
     """The flags that users' protocols have added to the running command. They displace any of the same name."""
-    return {option.name for option in context.meta.get(_OWN_OPTIONS, ())}
+    return {option.name for option in context.meta.get(_USER_OPTIONS, ())}
 
 
 class StudyCommand(Command):
@@ -106,12 +110,13 @@ class StudyCommand(Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         words = [part for word in args for part in (word.split("=", 1) if word.startswith("--protocol=") else [word])]
         values = [value for flag, value in itertools.pairwise(words) if flag == "--protocol"]
-        if any(map(names_a_file, items := [item for value in values for item in split_options(value)])):
-            protocols = ctx.meta[_OWN_PROTOCOLS] = [protocol_from(item) for item in items]
-            ctx.meta[_OWN_OPTIONS] = self._own_options(protocols)
+        items = [item for value in values for item in split_options(value)]
+        if any(map(names_a_file, items)):
+            protocols = ctx.meta[_USER_PROTOCOLS] = [protocol_from(item) for item in items]
+            ctx.meta[_USER_OPTIONS] = self._user_options(protocols)
         return super().parse_args(ctx, args)
 
-    def _own_options(self, protocols: list[Protocol]) -> list[click.Option]:
+    def _user_options(self, protocols: list[Protocol]) -> list[click.Option]:
         absent = {"parameter": "none, required", "setting": "none" if self.name == "evaluate" else "optimised"}
         names = {one.name for protocol in protocols if not protocol.is_built_in for one in protocol.own}
         return [
@@ -122,13 +127,14 @@ class StudyCommand(Command):
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
         options = super().get_params(ctx)
-        if (protocols := ctx.meta.get(_OWN_PROTOCOLS)) is None:
+        protocols = ctx.meta.get(_USER_PROTOCOLS)
+        if protocols is None:
             return options
-        others = (SETTINGS.keys() - WINDOW.keys() - merged(protocols, "settings").keys()) | own_names(ctx)
-        return [*ctx.meta[_OWN_OPTIONS], *(option for option in options if option.name not in others)]
+        others = (SETTINGS.keys() - WINDOW.keys() - merged(protocols, "settings").keys()) | user_flag_names(ctx)
+        return [*ctx.meta[_USER_OPTIONS], *(option for option in options if option.name not in others)]
 
 
-def _set_cache(context: click.Context, option: click.Parameter, value: Any) -> None:
+def _set_cache(context: click.Context, option: click.Parameter, value: str | bool | None) -> None:
     if value is True:
         os.environ[CACHE_VARIABLE] = CACHE_OFF
     elif value:
@@ -149,8 +155,13 @@ machine_options = stacked(
 )
 
 
+sensitivity_option = click.option(
+    "--sensitivity", is_flag=True, help="add d ln R / d ln x for each continuous link parameter x"
+)
+
+
 def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Decorator:
-    """The flags that say which links are meant, and what is fixed about their settings."""
+    """The flags that describe the links, and those that pin or confine their settings."""
     within = click.option("--within", multiple=True, metavar="NAME=LOW:HIGH", help="confine a setting; may be repeated")
     profile = stacked(
         click.option(

@@ -1,4 +1,4 @@
-"""Keeps the `output` of a shared configuration from letting one command replace another's result."""
+"""Stops one command from overwriting another's result when they share a configuration file that sets `output`."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from pmqkd_jax.model.common import TARGETS
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.protocols.register import SETTINGS
 
-# A CSV file has only its columns to show which command wrote it. The first that fits counts.
+# A CSV file has no metadata, so its command is inferred from the columns. The first match counts.
 _COLUMNS = {"simulate": {"setting"}, "limits": {"reach_km"}, "solve": {*TARGETS}, "optimize": {"key_rate"}}
 _LONGEST_HEADER = 100_000
 
 
 def _writer_of(path: str) -> tuple[str | None, bool]:
-    """The command that wrote the file, if one did, and whether the file says so itself."""
+    """The command that wrote the file, or None; and whether that comes from its metadata rather than its columns."""
     if as_path(path).suffix.lower() == ".csv":
         with as_path(path).open(encoding="utf-8-sig", errors="replace") as file:
             header = {*file.readline(_LONGEST_HEADER).strip().split(",")}

@@ -10,14 +10,23 @@ from pmqkd_jax.atomic import is_same_file
 from pmqkd_jax.cli.arguments import merged_arguments
 from pmqkd_jax.cli.delivery import OUTPUT_HELP, say_written, write_result
 from pmqkd_jax.cli.figures import figure_options
-from pmqkd_jax.cli.options import VALUES_HELP, StudyCommand, flag_of, list_option, own_names, stacked, study_options
+from pmqkd_jax.cli.options import (
+    VALUES_HELP,
+    StudyCommand,
+    flag_of,
+    list_option,
+    sensitivity_option,
+    stacked,
+    study_options,
+    user_flag_names,
+)
 from pmqkd_jax.cli.overwriting import check_configured_output
 from pmqkd_jax.inputs.config import INPUT_FILES
 from pmqkd_jax.model.common import WINDOW
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.plots.options import OPTION_NAMES
 
-# The other arguments describe the link.
+# The keyword arguments of `run_study`. All other arguments describe the link.
 _OPTIONS = ("target", "points", "profile", "bridge_gaps", "within", "best", "sensitivity", "in_db", "device", "config")
 _outputs = stacked(
     click.option(
@@ -44,30 +53,33 @@ def _checked_destinations(
     from pmqkd_jax.formats.results import check_output
 
     outputs, figures = (list(dict.fromkeys(arguments.pop(name, ()))) for name in ("output", "plot"))
-    names = [name for name in OPTION_NAMES if name not in own_names(click.get_current_context())]
-    look = {name: arguments.pop(name) for name in names if name in arguments}
+    names = [name for name in OPTION_NAMES if name not in user_flag_names(click.get_current_context())]
+    plot_options = {name: arguments.pop(name) for name in names if name in arguments}
     for output in outputs:
         check_output(output)
-        for name, path in (arguments | look).items():
+        for name, path in (arguments | plot_options).items():
             if name in INPUT_FILES and is_same_file(output, path):
                 raise InputError(f"the output {output} would replace the {name} file; choose another name")
         check_configured_output(output, study, arguments["config"])
     if figures:
         from pmqkd_jax.plots.files import check_figure
 
-        check_figure(*figures, **look)
-    elif idle := [name for name in look if flags[name]]:  # a configuration may hold them for other runs
-        raise InputError(f"{flag_of(idle[0])} describes a figure, and there is none; give --plot FILE")
-    return outputs, figures, look
+        check_figure(*figures, **plot_options)
+    else:
+        # Only flags count, since a configuration may hold plot options for other runs.
+        unused = [name for name in plot_options if flags[name]]
+        if unused:
+            raise InputError(f"{flag_of(unused[0])} describes a figure, and there is none; give --plot FILE")
+    return outputs, figures, plot_options
 
 
 def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> None:
-    """Check where the results go, compute, and deliver them."""
+    """Check the output paths, run the study, and write or print its result."""
     from pmqkd_jax.formats.results import save_plain
     from pmqkd_jax.studies.runner import run_study
 
     arguments = merged_arguments(flags, parameter)
-    outputs, figures, look = _checked_destinations(study, arguments, flags)
+    outputs, figures, plot_options = _checked_destinations(study, arguments, flags)
     options = {name: arguments.pop(name) for name in _OPTIONS if name in arguments}
     if study == "limits" and not outputs:
         options["in_db"] = True
@@ -81,7 +93,7 @@ def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> Non
     if figures:
         from pmqkd_jax.plots.files import write_plot
 
-        write_plot([result.to_xarray()], *figures, **look)
+        write_plot([result.to_xarray()], *figures, **plot_options)
         written += figures
     say_written(*written)
     if (result.data_vars["status"].values == "not_converged").any():
@@ -90,7 +102,7 @@ def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> Non
 
 @click.command(cls=StudyCommand, epilog=VALUES_HELP)
 @study_options()
-@click.option("--sensitivity", is_flag=True, help="add d ln R / d ln x for each continuous link parameter x")
+@sensitivity_option
 @_outputs
 def optimize(**flags: Any) -> None:
     """Find the settings that give the most key. A setting that is given is pinned."""

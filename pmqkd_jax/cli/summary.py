@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 import textwrap
-from typing import Any
 
 import numpy as np
 
 from pmqkd_jax.model.arms import sides_given
+from pmqkd_jax.model.grid import Indices
 from pmqkd_jax.model.result import Result
 from pmqkd_jax.protocols.register import CHOICES, is_setting, quantity_of
 
 _MOST_ROWS = 21
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, str):
         return "".join(character if character.isprintable() else " " for character in value)
     if not isinstance(value, float):
@@ -23,7 +23,7 @@ def _cell(value: Any) -> str:
     return "-" if math.isnan(value) else f"{value:.5g}"
 
 
-def _sample(sizes: dict[str, int]) -> dict[str, Any]:
+def _sample(sizes: dict[str, int]) -> dict[str, Indices]:
     """The indices of a small grid within the result's: short dimensions whole, and long ones evenly thinned."""
     picks, room = {}, _MOST_ROWS
     for place, dim in enumerate(sorted(sizes, key=sizes.__getitem__)):
@@ -35,7 +35,7 @@ def _sample(sizes: dict[str, int]) -> dict[str, Any]:
 
 
 def summary(result: Result) -> str:
-    """What all points share on top, then evenly spaced rows of what differs."""
+    """The inputs that all points share, followed by a table of evenly spaced points."""
     sizes = result.sizes
     count = math.prod(sizes.values())
     indices = _sample(sizes)
@@ -52,7 +52,7 @@ def summary(result: Result) -> str:
         cells = np.broadcast_to(values[tuple(indices[dim] for dim in variable.dims)], rows).tolist()
         attrs = result.described[name]
         quantity = quantity_of(name, attrs)
-        # Equal arms imply some settings, which then say nothing.
+        # Hide the settings whose value follows from the arms being equal.
         implied = None if sides_given([*result.coords, *result.data_vars]) else getattr(quantity, "on_equal_arms", None)
         unused = is_setting(name, attrs) and all(math.isnan(cell) or cell == implied for cell in cells)
         if not (unused or (quantity.minor and count > 1)):
@@ -66,7 +66,8 @@ def summary(result: Result) -> str:
         widths = [max(len(name), *map(len, cells)) for name, cells in columns.items()]
         for row in (columns, *zip(*columns.values(), strict=True)):
             lines.append("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
-    if crossing := result.attrs.get("crossing"):
+    crossing = result.attrs.get("crossing")
+    if crossing:
         lines.append(f"\nThe rate crosses the bound twice; this is the {crossing} crossing.")
     if rows < count:
         lines.append(f"\n{rows} of {count:,} points are shown; -o FILE writes them all.")

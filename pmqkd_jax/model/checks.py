@@ -1,22 +1,20 @@
-"""Checks of single inputs, with messages that name the parameter, the value and the likely slip."""
+"""Checks of single inputs, with messages that name the parameter, the value and the likely mistake."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from pmqkd_jax.model.grid import Floats, Mask
 from pmqkd_jax.model.messages import InputError, shown, unknown_name, warn
 from pmqkd_jax.model.quantities import Choice, Quantity
 from pmqkd_jax.model.units import without_unit
 
 
-def check_choice(choice: Choice, value: Any) -> str:
+def check_choice(choice: Choice, value: object) -> str:
     """The option `value` of `choice`, or its default for None."""
     if value is None:
         return choice.default
-    if getattr(value, "shape", None) == ():  # a result's own scalar coordinate
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):  # a result's own scalar coordinate
         value = value.item()
     if not isinstance(value, str) or "," in value:
         raise InputError(f"{choice.name} takes one of {', '.join(choice.options)} here, got {value!r}")
@@ -25,7 +23,7 @@ def check_choice(choice: Choice, value: Any) -> str:
     return value
 
 
-def as_numbers(quantity: Quantity, values: Any) -> NDArray[np.float64]:
+def as_numbers(quantity: Quantity, values: object) -> Floats:
     """`values` as a float64 array in the quantity's unit; booleans, complex numbers and text are refused."""
     values = without_unit(quantity, values)
     try:
@@ -37,7 +35,7 @@ def as_numbers(quantity: Quantity, values: Any) -> NDArray[np.float64]:
     raise InputError(f"{quantity.name} must be a number or a sequence of numbers, got {values!r:.80}")
 
 
-def check_range(quantity: Quantity, values: Any, *, may_be_missing: bool = False) -> NDArray[np.float64]:
+def check_range(quantity: Quantity, values: object, *, may_be_missing: bool = False) -> Floats:
     """`values` as float64, or an error for the first one outside the quantity's range."""
     numbers = as_numbers(quantity, values)
     valid = quantity.holds(numbers) | (may_be_missing and np.isnan(numbers))
@@ -46,26 +44,31 @@ def check_range(quantity: Quantity, values: Any, *, may_be_missing: bool = False
     return numbers
 
 
-def is_unusual(quantity: Quantity, values: Any) -> Any:
-    outside = (values < quantity.usual[0]) | (values > quantity.usual[1])
+def is_unusual(quantity: Quantity, values: Floats | float) -> Mask:
+    """Which `values` lie outside the quantity's usual range, and are not its default."""
+    outside = np.less(values, quantity.usual[0]) | np.greater(values, quantity.usual[1])
     return outside if quantity.default is None else outside & (values != quantity.default)
 
 
-def warn_of_slip(quantity: Quantity, values: Any) -> None:
-    """For valid values that were more likely meant in another unit."""
-    if quantity.slip and (unusual := is_unusual(quantity, np.asarray(values))).any():
-        warn(f"{quantity.name} = {shown(np.asarray(values)[unusual].flat[0])} is taken as given. {quantity.slip}")
+def warn_of_slip(quantity: Quantity, values: object) -> None:
+    """Warn of valid values that were more likely meant in another unit."""
+    if not quantity.slip:
+        return
+    numbers = np.asarray(values)
+    unusual = numbers[is_unusual(quantity, numbers)]
+    if unusual.size:
+        warn(f"{quantity.name} = {shown(unusual[0])} is taken as given. {quantity.slip}")
 
 
 def range_message(quantity: Quantity, value: float) -> str:
     """Why `value` is refused, with a hint at what was probably meant."""
     message = f"{quantity.name} = {shown(value)} is not valid: it must be "
     message += quantity.valid_range if quantity.whole else f"in {quantity.valid_range}"
-    hint = _likely_slip(quantity, value)
+    hint = _hint(quantity, value)
     return f"{message}. {hint}" if hint else message
 
 
-def _likely_slip(quantity: Quantity, value: float) -> str:
+def _hint(quantity: Quantity, value: float) -> str:
     if quantity.slip and 0 < value < np.inf:
         return quantity.slip
     if quantity.name == "ec_efficiency" and 0 < value < 1:

@@ -1,11 +1,11 @@
-"""A grid of links that is never built whole: it holds its axes, and derives any run of points from them."""
+"""A lazy grid of links: it stores only its axes, and computes any range of points from them on demand."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-# Flat arrays by name, one entry a link. An array without dimensions is shared by all the links.
-Points = dict[str, NDArray[Any]]
+# Flat arrays by name, with one entry per link. A 0-d array is shared by all the links.
+Points = dict[str, np.ndarray]
 
 
 class Variable(NamedTuple):
     dims: tuple[str, ...]
-    values: NDArray[Any]
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class Grid:
         part = self.block(dict.fromkeys(self.sizes, slice(start, stop)))  # a list of points needs no copy
         return {name: np.broadcast_to(values, values.shape) for name, (_, values) in part.inputs.items()}  # read-only
 
-    def points_at(self, places: NDArray[np.intp]) -> Points:
+    def points_at(self, places: Indices) -> Points:
+        """The inputs of the points at these indices of the flattened grid."""
         indices = np.unravel_index(places, self.shape) if self.sizes else ()
         along = dict(zip(self.sizes, indices, strict=True))
         return {
@@ -52,7 +53,7 @@ class Grid:
         }
 
     def runs(self, length: int) -> Iterator[tuple[slice, Points]]:
-        """All points, at most `length` at a time, each run with its place in the flattened grid."""
+        """All points in chunks of at most `length`, each with its slice of the flattened grid."""
         number = math.ceil(self.count / length)
         for index in range(number):
             start, stop = self.count * index // number, self.count * (index + 1) // number
@@ -89,6 +90,6 @@ class Grid:
         return Grid({dim: size for dim, size in self.sizes.items() if dim in used}, inputs)
 
 
-def subset(points: Points, which: Any) -> Points:
+def subset(points: Points, which: Mask | Indices | slice) -> Points:
     """The links that the mask or indices `which` pick."""
     return {name: values[which] if values.ndim else values for name, values in points.items()}

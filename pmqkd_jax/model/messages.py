@@ -31,8 +31,9 @@ class ModelWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """A ModelWarning that points at the user's own line, however deep in the package it arises."""
-    if (record := _record.get()) is not None:
+    """Issue a ModelWarning that points at the user's own line, however deep in the package it arises."""
+    record = _record.get()
+    if record is not None:
         record.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pmqkd_jax."):
@@ -42,7 +43,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
-    """The text of each warning within the block, whatever the warning filters do with it."""
+    """Collect the text of each warning within the block, regardless of the warning filters."""
     record: list[str] = []
     token = _record.set(record)
     try:
@@ -52,7 +53,7 @@ def recorded_warnings() -> Iterator[list[str]]:
 
 
 def shown(value: float) -> str:
-    """A number as short as it can be written without turning into another one."""
+    """Format a number briefly, or in full if the brief form would not read back as the same float."""
     brief = f"{value:g}"
     return brief if float(brief) == value else repr(float(value))
 
@@ -68,10 +69,10 @@ def _words(text: str) -> list[str]:
 def _suggestions(name: str, labels: Mapping[str, str]) -> list[str]:
     """The names that have all the words of `name`, or else the one that is spelt almost like it."""
     words = _words(name)
-    wider = [known for known, label in labels.items() if {*words} <= {*_words(known), *_words(label)}]
-    wider = wider or [known for known in labels if known.startswith("_".join(words))]
-    if 0 < len(wider) <= _MOST_SUGGESTED and max(map(len, words), default=0) > 2:
-        return wider
+    matches = [known for known, label in labels.items() if {*words} <= {*_words(known), *_words(label)}]
+    matches = matches or [known for known in labels if known.startswith("_".join(words))]
+    if 0 < len(matches) <= _MOST_SUGGESTED and max(map(len, words), default=0) > 2:
+        return matches
     spellings = {"_".join(_words(label)): known for known, label in labels.items()} | {known: known for known in labels}
     return [spellings[near] for near in difflib.get_close_matches("_".join(words), spellings, n=1, cutoff=0.75)]
 
@@ -93,15 +94,17 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
         description = getattr(entries[key], "description", "")
         return f"{key!r} ({description})" if description else repr(key)
 
-    if suggestions := _suggestions(name, labels):
+    suggestions = _suggestions(name, labels)
+    if suggestions:
         return InputError(f"unknown {kind} {name!r}; did you mean {' or '.join(map(with_meaning, suggestions))}?")
     return InputError(f"unknown {kind} {name!r}. {known_names(labels)}")
 
 
 def described(error: BaseException) -> str:
-    """Another program's error in one line, with the last place in the user's own code that it passed through."""
+    """A one-line description of an exception, with the last line of the user's own code in its traceback."""
     libraries = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), str(Path(__file__).parents[1]), "<frozen")
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
     place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
     text = str(error).strip().partition("\n")[0]
-    return f"{'' if isinstance(error, InputError) else f'{type(error).__name__}: '}{text:.300}{place}"
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return f"{kind}{text:.300}{place}"

@@ -1,4 +1,4 @@
-"""The one reader of units, whether a flag, a header, a cell or a value in memory gives them."""
+"""Parses and converts units, for flags, table headers, cells and values in memory."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ from pmqkd_jax.model.relations import LINK_RELATIONS, TARGET_RELATIONS
 # What may follow a number as its unit.
 UNIT_PATTERN = r"%|°|[A-Za-zµμ][A-Za-z/]*|/s"
 
-# Each holds the sizes of the units of one kind.
-_FAMILIES: tuple[dict[str, Any], ...] = (
+# Each family maps the units of one dimension to their sizes. Strings keep the sizes exact as decimals.
+_FAMILIES: tuple[dict[str, int | str], ...] = (
     {"km": 1000, "m": 1},
     {"dB/km": 1, "dB/m": 1000},
     {"Hz": 1, "mHz": "1e-3", "kHz": "1e3", "MHz": "1e6", "GHz": "1e9", "THz": "1e12"},
@@ -42,6 +42,7 @@ _FAMILIES: tuple[dict[str, Any], ...] = (
     {"bit": 1, "kbit": "1e3", "Mbit": "1e6", "Gbit": "1e9"},
     {"rad": 1, "mrad": "1e-3", "deg": repr(math.pi / 180)},
 )
+# Regular expressions and their replacements, which are applied in order to normalise a unit.
 _SPELLINGS = (
     (r"\s*\bper\b\s*", "/"),
     (r"\s+", ""),
@@ -61,9 +62,9 @@ _SPELLINGS = (
     (r"^(-|unitless|dimensionless|fraction|probability|number|counts?|photons|rounds|pulses)$", "1"),
     (r"^1?/(round|pulse|gate)$", "1"),
 )
-# Units that say for certain that a pure number is not meant as it stands. An attribute may hold any other words.
+# Units that certainly change the meaning of a dimensionless number. Other text in a `units` attribute is only a label.
 _SCALING = re.compile(r"[%‰\d]|hz|db|pp[mb]|/[mnuμ]?s|^k?m$")
-# These are meant only where the case says so: MS is a millisecond, and mbps a megabit a second.
+# These match only with the exact case: MS is read as a millisecond, and mbps as a megabit a second.
 _ONLY_BY_CASE = ("Ms", "mbit/s")
 _SHARED = LINK | TARGETS
 
@@ -78,6 +79,7 @@ def tidy_unit(unit: str) -> str:
 
 
 def _factors(quantity: Quantity) -> dict[str, Decimal]:
+    """The conversion factor from each unit that `quantity` accepts to its own."""
     own = quantity.units or "1"
     family = next((family for family in _FAMILIES if own in family), {own: 1})
     factors = {unit: Decimal(size) / Decimal(family[own]) for unit, size in family.items()}
@@ -87,36 +89,40 @@ def _factors(quantity: Quantity) -> dict[str, Decimal]:
 
 
 def _factor(quantity: Quantity, unit: str) -> Decimal | None:
+    """The conversion factor from `unit`, or None if it is unknown or ambiguous."""
     factors = _factors(quantity)
-    if not (tidy := tidy_unit(unit)) or (unit := unit.replace(" ", "")) in factors:
+    tidy, unit = tidy_unit(unit), unit.replace(" ", "")
+    if not tidy or unit in factors:
         return factors.get(unit, Decimal(1))
-    fitting = [known for known in factors if tidy in (known.casefold(), tidy_unit(known))]
+    matches = [known for known in factors if tidy in (known.casefold(), tidy_unit(known))]
     if unit[0] in "mM" and not (unit.islower() or unit.isupper()) and tidy not in ("m", "min"):  # milli or mega
-        fitting = [known for known in fitting if known[0] == unit[0]]
+        matches = [known for known in matches if known[0] == unit[0]]
     else:
-        fitting = [known for known in fitting if known not in _ONLY_BY_CASE]
-    return factors[fitting[0]] if len(fitting) == 1 else None
+        matches = [known for known in matches if known not in _ONLY_BY_CASE]
+    return factors[matches[0]] if len(matches) == 1 else None
 
 
-def _forms(quantity: Quantity) -> list[Quantity]:
-    """What can be given in its place."""
+def _alternatives(quantity: Quantity) -> list[Quantity]:
+    """The quantities that can be given instead of `quantity`."""
     relations = (*LINK_RELATIONS, *TARGET_RELATIONS)
     return list({one.source: _SHARED[one.source] for one in relations if one.target == quantity.name}.values())
 
 
 def quantity_for(quantity: Quantity, unit: str) -> Quantity:
-    """What a value of `quantity` in `unit` really is: dark counts in Hz are dark_count_hz."""
-    return next((one for one in (quantity, *_forms(quantity)) if _factor(one, unit) is not None), quantity)
+    """The quantity that a value of `quantity` in `unit` really gives: dark counts in Hz are dark_count_hz."""
+    return next((one for one in (quantity, *_alternatives(quantity)) if _factor(one, unit) is not None), quantity)
 
 
 def factor_of(quantity: Quantity, unit: str) -> Decimal:
-    """What takes a value of `quantity` from `unit` to ours. In decimal, so that 3% becomes the float 0.03."""
-    if (factor := _factor(quantity, unit)) is not None:
+    """The factor that converts `quantity` from `unit` to its own. It is a decimal, so that 3% becomes exactly 0.03."""
+    factor = _factor(quantity, unit)
+    if factor is not None:
         return factor
     units = [known for known in _factors(quantity) if known != "%"]
     takes = "a plain number" if "1" in units else f"in {' or '.join(units)}"
-    takes += " or a percentage" * quantity.takes_percent
-    takes += "".join(f", and {form.name} is in {form.units}" for form in _forms(quantity))
+    if quantity.takes_percent:
+        takes += " or a percentage"
+    takes += "".join(f", and {form.name} is in {form.units}" for form in _alternatives(quantity))
     raise InputError(f"the unit {unit!r} cannot be converted: {quantity.name} is {takes}")
 
 
@@ -130,13 +136,13 @@ def split_unit(quantity: Quantity, value: Any, *, quietly: bool = False) -> tupl
         ):
             return numbers, unit
         stated = str(value.attrs.get("units") or "")
-        is_word = not _SCALING.search(tidy_unit(stated)) and quantity_for(quantity, stated) is quantity
-        if quantity.units == "1" and is_word and tidy_unit(stated) not in ("", "1"):
+        is_label = not _SCALING.search(tidy_unit(stated)) and quantity_for(quantity, stated) is quantity
+        if quantity.units == "1" and is_label and tidy_unit(stated) not in ("", "1"):
             if not quietly:
                 warn(f"{quantity.name} is taken as a plain number, although its DataArray says that it is in {stated}")
             stated = ""
         return numbers, unit or stated
-    # Before astropy's attributes are looked for: pandas has them too, and means something else by them.
+    # Test for times first: pandas' have `unit` and `value` attributes like astropy's, with another meaning.
     kind = getattr(getattr(value, "dtype", None), "kind", "")
     if isinstance(value, datetime.timedelta) or kind == "m":
         return (np.asarray(value) / np.timedelta64(1, "s") if kind else value / datetime.timedelta(seconds=1)), "s"
@@ -163,7 +169,9 @@ def without_unit(quantity: Quantity, value: Any) -> Any:
 
 
 def converted(quantity: Quantity, numbers: Any, unit: str) -> Any:
-    if (factor := factor_of(quantity, unit) if unit else 1) == 1:
+    """`numbers`, converted from `unit` to the quantity's own."""
+    factor = factor_of(quantity, unit) if unit else 1
+    if factor == 1:
         return numbers
-    # A power of ten is exact only above one, so that 3% must be divided to become the float 0.03.
+    # Negative powers of ten are inexact as floats, so divide by the inverse: 3% must become exactly 0.03.
     return np.multiply(numbers, float(factor)) if factor > 1 else np.divide(numbers, float(1 / factor))

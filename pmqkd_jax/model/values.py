@@ -6,12 +6,11 @@ import math
 import re
 from dataclasses import dataclass
 from decimal import Decimal, DecimalException
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pmqkd_jax.model.checks import is_unusual
+from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.units import UNIT_PATTERN, factor_of, quantity_for, split_unit
@@ -22,12 +21,12 @@ _COUNT = Quantity("the count of a log range", whole=True)
 
 
 @dataclass(frozen=True)
-class _Steps:
+class _LinearRange:
     start: Decimal
     step: Decimal
     count: int
 
-    def build(self) -> NDArray[np.float64]:
+    def build(self) -> Floats:
         # Whole multiples of a power of ten, divided once, so that 0:1:0.1 holds 0.3 and not 0.30000000000000004.
         places = max(0, *(-int(number.as_tuple().exponent) for number in (self.start, self.step)))
         start, step = self.start.scaleb(places), self.step.scaleb(places)
@@ -37,12 +36,12 @@ class _Steps:
 
 
 @dataclass(frozen=True)
-class _Decades:
+class _LogRange:
     start: float
     stop: float
     count: int
 
-    def build(self) -> NDArray[np.float64]:
+    def build(self) -> Floats:
         values = np.geomspace(self.start, self.stop, self.count)
         # Whole decades are the values that users select by, so they must be exact.
         exponents = np.round(np.log10(values))
@@ -55,7 +54,7 @@ class _Decades:
 class Values:
     """Parsed values whose number is known before they are built, so that a huge range can be refused."""
 
-    parts: tuple[float | _Steps | _Decades, ...]
+    parts: tuple[float | _LinearRange | _LogRange, ...]
 
     @property
     def count(self) -> int:
@@ -65,7 +64,7 @@ class Values:
     def is_scalar(self) -> bool:
         return len(self.parts) == 1 and isinstance(self.parts[0], float)
 
-    def build(self) -> NDArray[np.float64]:
+    def build(self) -> Floats:
         """A scalar for a single number, and one dimension for a list or a range."""
         if self.is_scalar:
             return np.array(self.parts[0])
@@ -105,8 +104,8 @@ def parse_interval(quantity: Quantity, text: str) -> tuple[float, float]:
     return parse_number(quantity, ends[0]), parse_number(quantity, ends[1])
 
 
-def quantity_meant(quantity: Quantity, value: Any) -> Quantity:
-    """What `value` gives by its unit, in text or in memory: `quantity` itself, or one that stands for it."""
+def quantity_meant(quantity: Quantity, value: object) -> Quantity:
+    """The quantity that the unit of `value` implies: `quantity` itself, or one that can be given instead of it."""
     if isinstance(value, str):
         pairs = [pair for part in value.split(",") for pair in _numbers_and_units(_with_shared_unit(part))]
     else:
@@ -115,7 +114,7 @@ def quantity_meant(quantity: Quantity, value: Any) -> Quantity:
             _number_and_unit(item) if isinstance(item, str) else split_unit(quantity, item, quietly=True)
             for item in items
         ]
-    meant = {quantity_for(quantity, unit) for number, unit in pairs if unit or not _is_neutral(number)}
+    meant = {quantity_for(quantity, unit) for number, unit in pairs if unit or not _needs_no_unit(number)}
     if len(meant) > 1:
         kinds = " and ".join(sorted("plain numbers" if one.units == "1" else one.units for one in meant))
         raise InputError(f"{quantity.name} = {value} mixes {kinds}; give every value in the same kind of unit")
@@ -123,23 +122,24 @@ def quantity_meant(quantity: Quantity, value: Any) -> Quantity:
 
 
 def _number_and_unit(text: str) -> tuple[str, str]:
-    found = _WITH_UNIT.fullmatch(text := text.strip())
+    text = text.strip()
+    found = _WITH_UNIT.fullmatch(text)
     return (found[1], found[2]) if found and not text.lower().endswith("infinity") else (text, "")
 
 
 def _numbers_and_units(part: str) -> list[tuple[str, str]]:
-    """Of a number or a range, without a log range's count."""
+    """Each number of a single value or a range with its unit, leaving out the count of a log range."""
     fields = part.split(":")
     return [_number_and_unit(field) for field in (fields[1:3] if fields[0].strip().lower() == "log" else fields)]
 
 
-def _is_neutral(number: Any) -> bool:
-    """Whether it is the same in any unit."""
+def _needs_no_unit(number: object) -> bool:
+    """Whether `number` is 0 or inf, which are the same in any unit."""
     return isinstance(number, str | int | float) and bool(re.fullmatch(r"[0.]+|inf", str(number)))
 
 
 def _with_shared_unit(part: str) -> str:
-    """A unit that a range has only at its end holds for all its numbers. A percentage never does."""
+    """Copy a unit that a range has only at its end to all its numbers. A percent sign is never copied."""
     *others, (_, unit) = _numbers_and_units(part) or [("", "")]
     if unit in ("", "%") or any(own for _, own in others):
         return part
@@ -150,10 +150,10 @@ def _with_shared_unit(part: str) -> str:
 
 
 def _check_no_unit_is_missing(quantity: Quantity, text: str, parts: list[str]) -> None:
-    """In 30,60min the 30 may be seconds or minutes."""
+    """Refuse a mix of numbers with and without a unit: in 30,60min the 30 may be seconds or minutes."""
     pairs = [pair for part in parts for pair in _numbers_and_units(part)]
     scaled = [unit for _, unit in pairs if unit not in ("", "%") and factor_of(quantity, unit) != 1]
-    bare = [number for number, unit in pairs if not unit and not _is_neutral(number)]
+    bare = [number for number, unit in pairs if not unit and not _needs_no_unit(number)]
     if scaled and bare:
         raise InputError(
             f"{quantity.name} = {text} is ambiguous: give {bare[0]} its unit too, as in {bare[0]}{scaled[0]}"
@@ -161,7 +161,8 @@ def _check_no_unit_is_missing(quantity: Quantity, text: str, parts: list[str]) -
 
 
 def _decimal(quantity: Quantity, text: str) -> Decimal:
-    digits, unit = _number_and_unit(text := text.strip())
+    text = text.strip()
+    digits, unit = _number_and_unit(text)
     if unit == "%" and not quantity.takes_percent:
         raise InputError(
             f"{quantity.name} = {text} is not valid: {quantity.name} is not a fraction, so it takes no percentage"
@@ -178,12 +179,12 @@ def _decimal(quantity: Quantity, text: str) -> Decimal:
     raise InputError(f"{quantity.name}: cannot read {text!r} as a number. {_SYNTAX}")
 
 
-def _parse_part(quantity: Quantity, text: str) -> float | _Steps | _Decades:
+def _parse_part(quantity: Quantity, text: str) -> float | _LinearRange | _LogRange:
     fields = text.split(":")
     if len(fields) == 1:
         return parse_number(quantity, text)
     if len(fields) == 4 and fields[0].strip().lower() == "log":
-        return _parse_decades(quantity, text, *map(parse_number, (quantity, quantity, _COUNT), fields[1:]))
+        return _log_range(quantity, text, *map(parse_number, (quantity, quantity, _COUNT), fields[1:]))
     if len(fields) != 3 or fields[0].strip().lower() == "log":
         raise InputError(f"{quantity.name}: cannot read {text!r} as a range. {_SYNTAX}")
     start, stop, step = (_decimal(quantity, field) for field in fields)
@@ -200,12 +201,12 @@ def _parse_part(quantity: Quantity, text: str) -> float | _Steps | _Decades:
         raise InputError(f"{quantity.name} = {text} has a step larger than its range{order}, or log:start:stop:count")
     if start == stop and abs(step) > abs(start) > 0:
         warn(f"{quantity.name} = {text} is one value, since it starts where it stops{order}")
-    return _Steps(start, step, int((stop - start) / step) + 1)
+    return _LinearRange(start, step, int((stop - start) / step) + 1)
 
 
-def _parse_decades(quantity: Quantity, text: str, start: float, stop: float, count: float) -> _Decades:
+def _log_range(quantity: Quantity, text: str, start: float, stop: float, count: float) -> _LogRange:
     if not (0 < start < math.inf and 0 < stop < math.inf):
         raise InputError(f"{quantity.name} = {text} is not valid: the ends of a log range must be finite and above 0")
     if not (count.is_integer() and count >= (1 if start == stop else 2)):
         raise InputError(f"{quantity.name} = {text} is not valid: the count must be a whole number, at least 2")
-    return _Decades(start, stop, int(count))
+    return _LogRange(start, stop, int(count))
