@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -73,11 +72,6 @@ def compile_lowered(lowered: Any, platform: str, operation: Operation = "search"
 
 def _replayed(trace: bytes, name: str) -> Any:
     exported = export.deserialize(bytearray(trace))
-    if exported.platforms == ("cpu",) and b"custom_call" not in exported.mlir_module_serialized:
-        # JAX imports SciPy's LAPACK for any trace that is labelled cpu, which is a sixth of a short run. This one calls
-        # no library, so it passes under another label.
-        unchecked = (export.DisabledSafetyCheck.platform(),)
-        exported = replace(exported, platforms=("tpu",), disabled_safety_checks=unchecked)
 
     def replay(*blocks: jax.Array) -> jax.Array:
         return exported.call(*blocks)
