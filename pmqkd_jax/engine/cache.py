@@ -35,7 +35,8 @@ def cache_folder() -> Path | None:
     """Where compiled kernels are kept, or None if the cache is turned off."""
     ours, of_jax = os.environ.get(CACHE_VARIABLE), os.environ.get(_JAX_VARIABLE)
     check_local(ours)
-    if chosen := ours or (None if is_remote(of_jax) else of_jax):
+    chosen = ours or (None if is_remote(of_jax) else of_jax)
+    if chosen:
         return None if chosen.lower() == CACHE_OFF else Path(chosen).expanduser()
     import platformdirs
 
@@ -46,20 +47,21 @@ def enable_cache() -> Path | None:
     """Point JAX at the cache, unless the program has set up its own. Returns the folder, if there is one."""
     import jax
 
-    # JAX compiles afresh when it cannot read or write an entry, but never replaces one. For ours we want to know.
+    # JAX warns and compiles again when it cannot read or write an entry, which need not concern the user.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
-    size_limit()  # a bad one is refused now, and not whenever something is next compiled
+    size_limit()  # report an invalid limit now, rather than at some later compilation
     folder = cache_folder()
     try:
         if folder is not None:
             folder.mkdir(parents=True, exist_ok=True)
     except OSError:
         folder = None
-    # A folder that JAX only took from the environment gives way to ours, or to none.
-    current, wanted = jax.config.values["jax_compilation_cache_dir"], folder and str(folder)
-    # JAX reaches a remote one through etils.
+    current = jax.config.values["jax_compilation_cache_dir"]
+    wanted = str(folder) if folder else None
+    is_set_by_program = current and current != os.environ.get(_JAX_VARIABLE)
+    # JAX needs etils to reach a remote cache.
     stays_remote = is_remote(current) and not os.environ.get(CACHE_VARIABLE) and importlib.util.find_spec("etils")
-    if not stays_remote and (not current or current == os.environ.get(_JAX_VARIABLE)):
+    if not is_set_by_program and not stays_remote:
         if current and current != wanted:
             from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
@@ -67,22 +69,24 @@ def enable_cache() -> Path | None:
         jax.config.update("jax_compilation_cache_dir", wanted)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if not is_remote(jax.config.values["jax_compilation_cache_dir"]):
+        # JAX never replaces a damaged entry. For our own entries, raise so that `mending_entries` can.
         warnings.filterwarnings("error", f"{_UNREADABLE}_?pmqkd_")
     return folder
 
 
 def mending_entries(compile_it: Callable[[], _Result]) -> _Result:
-    """Compile, and if the cache's entry turns out to be damaged, as by a killed run, replace it."""
+    """Call `compile_it`, and replace its cache entry if that is damaged, for instance by a run that was killed."""
     import jax
 
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if is_remote(folder):  # it is not ours to prune or to mend
+    if is_remote(folder):  # a remote cache is neither pruned nor repaired
         return compile_it()
     try:
         with pruning(folder):
             return compile_it()
     except UserWarning as warning:
-        if not (damaged := re.match(rf"{_UNREADABLE}(\w+)", str(warning))):
+        damaged = re.match(rf"{_UNREADABLE}(\w+)", str(warning))
+        if not damaged:
             raise
     with contextlib.suppress(OSError):
         for entry in Path(folder).glob(f"jit_{damaged[1]}-*"):

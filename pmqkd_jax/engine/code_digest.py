@@ -1,6 +1,8 @@
-"""A digest of the code that kernels are traced from, as it is in memory now.
+"""Identifies the code that kernels are traced from, so that a stale trace or executable is never used.
 
-Files cannot tell: a notebook may have replaced a function, and a file may have changed since it was imported.
+The digest is a hash of the source files, and of what the names in those modules are bound to: constants by value, and
+functions by where they are defined. If the files do not describe the running code, because a user has replaced a
+function or a file has changed since the package was imported, the digest is random and stored traces are bypassed.
 """
 
 from __future__ import annotations
@@ -9,132 +11,156 @@ import dataclasses
 import functools
 import hashlib
 import importlib
+import numbers
 import operator
 import pkgutil
 import sys
-import types
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+import uuid
+from pathlib import Path
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from pmqkd_jax.model.protocol import Protocol
-from pmqkd_jax.model.quantities import Quantity
+from pmqkd_jax.engine.process import PACKAGE_FOLDER, SOURCES_AT_IMPORT, TRACED_FOLDERS, traced_sources
 
 _PACKAGE = "pmqkd_jax"
-_FOLDERS = ("physics", "objectives", "search", "protocols")
-_MODULES = ("engine.kernels", "model.arms", "model.relations", "model.formula", "model.protocol", "model.quantities")
-# Their versions are part of a trace's name, or play no part in it.
+# A trace's name includes the versions of these libraries. An object from unittest is a user's mock.
 _LIBRARIES = {"jax", "jaxlib", "numpy", "optax", *sys.stdlib_module_names} - {"unittest"}
-_KNOWN = {_PACKAGE, *_LIBRARIES}
-_PLAIN = (str, bytes, int, float, complex, type(None), type(...), slice, np.generic)
+_CONSTANTS = (str, bytes, numbers.Number, np.generic, type(None), slice, range)
+_MUTABLE = (ModuleType, type, FunctionType, dict, list, set, jax.custom_jvp)
+_SPECIAL_METHODS = ("__call__", "__init__", "__post_init__", "__getattr__", "__getitem__")
+# Where partial, property, classmethod, jit and custom_jvp keep what they wrap.
+_WRAPPED = ("__wrapped__", "__func__", "func", "args", "keywords", "fget", "fun", "jvp")
 
 
 class Code(NamedTuple):
     digest: str
-    is_ours: bool  # nothing of a user's has been put into it, whose surroundings the digest could not see
+    is_ours: bool  # whether the package's source files describe it, so that its traces may be stored and loaded
 
 
 @functools.cache
-def _modules() -> list[types.ModuleType]:
-    names = [f"{_PACKAGE}.{name}" for name in (*_FOLDERS, *_MODULES)]
-    for folder in names[: len(_FOLDERS)]:
-        names += [found.name for found in pkgutil.walk_packages(importlib.import_module(folder).__path__, f"{folder}.")]
+def _modules() -> list[ModuleType]:
+    """Import every traced module now, so that none is read from disk after the files have been hashed."""
+    names = [f"{_PACKAGE}.engine.kernels"]
+    for folder in TRACED_FOLDERS:
+        package = importlib.import_module(f"{_PACKAGE}.{folder}")
+        names += [found.name for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")]
     return [importlib.import_module(name) for name in sorted(names)]
 
 
-def _root(module: Any) -> str:
-    return str(module).partition(".")[0]
+def _source_hash() -> str | None:
+    """A hash of the source files, or None if they are unreadable or have changed since the package was imported."""
+    try:
+        hashes = [hashlib.sha256(path.read_bytes()).hexdigest() for path in SOURCES_AT_IMPORT]
+    except OSError:
+        return None
+    return " ".join(hashes) if hashes and traced_sources() == SOURCES_AT_IMPORT else None
 
 
-def _function_parts(function: Any) -> list[Any]:
-    cells = (cell.cell_contents for cell in function.__closure__ or ())
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, *cells]
+def _origin(value: object) -> str:
+    """The top-level package that defines a module, a function, a class, or the class of any other object."""
+    if isinstance(value, ModuleType):
+        module = value.__name__
+    elif isinstance(value, FunctionType):
+        module = value.__globals__.get("__name__", "")  # functools.wraps overwrites __module__
+    else:
+        module = (value if isinstance(value, type) else type(value)).__module__
+    return module.partition(".")[0]
 
 
-def _held(wrapper: Any) -> list[Any]:
-    """What partial, property, classmethod, jit and custom_jvp hold."""
-    names = ("__wrapped__", "__func__", "func", "args", "keywords", "fget", "fun", "jvp")
-    return [getattr(wrapper, name, None) for name in names]
+def _is_users(value: object) -> bool:
+    origin = _origin(value)
+    if origin == _PACKAGE and isinstance(value, FunctionType):
+        # A dataclass's __init__ is generated, and so has no file.
+        return value.__name__ != "__init__" and not Path(value.__code__.co_filename).is_relative_to(PACKAGE_FOLDER)
+    return origin != _PACKAGE and origin not in _LIBRARIES
 
 
-class _Walk:
-    """Through all that the modules hold. It can later tell, far faster, whether any of that has been replaced."""
+def _label(value: object) -> str:
+    """Text for an object without its parts, which is the same in every process."""
+    if isinstance(value, _CONSTANTS):
+        return repr(value)
+    if isinstance(value, np.ndarray | jax.Array):
+        return f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, CodeType):
+        return f"{value.co_filename.removeprefix(str(PACKAGE_FOLDER))}:{value.co_firstlineno} {value.co_qualname}"
+    return f"{_origin(value)} {type(value).__name__} {getattr(value, '__name__', '')}"
+
+
+def _members(namespace: ModuleType | type) -> list[object]:
+    """The names in a module or class and their values, without Python's own bookkeeping."""
+    members = vars(namespace)
+    names = sorted(name for name in members if name in _SPECIAL_METHODS or not name.startswith(("__", "_abc")))
+    return [*names, *(members[name] for name in names)]
+
+
+def _parts(value: object) -> list[object]:
+    """The objects that `value` holds, any of which a user could replace."""
+    if isinstance(value, FunctionType) and _origin(value) not in _LIBRARIES:
+        closure = [cell.cell_contents for cell in value.__closure__ or () if cell != CellType()]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, *closure]
+    if isinstance(value, ModuleType | type):
+        return _members(value) if _origin(value) == _PACKAGE else []
+    if isinstance(value, dict):
+        return [*value, *value.values()]
+    if isinstance(value, tuple | list):
+        return list(value)
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return [] if _is_users(value) else [getattr(value, name) for name in _WRAPPED if hasattr(value, name)]
+
+
+class _Snapshot:
+    """What the traced modules hold at one moment, and the `Code` that identifies it."""
 
     def __init__(self) -> None:
-        self._words: list[str] = []
-        self._seen: dict[int, tuple[int, Any]] = {}  # it holds each object, so that its id stays its own
-        self._watched: list[tuple[Callable[[], Iterable[Any]], list[Any]]] = []
-        self._arrays: list[tuple[Any, bytes]] = []
-        self._is_ours = True
+        self._labels: list[str] = []
+        self._numbers: dict[int, int] = {}  # the position of each of `_mutables`, by id
+        self._mutables: list[tuple[object, list[object]]] = []  # each with its parts
+        self._arrays: list[tuple[np.ndarray, bytes]] = []
+        self._has_users_code = False
         for module in _modules():
-            self._add(self._members(module))
-        digest = hashlib.sha256("\0".join(self._words).encode()).hexdigest()
-        self.code = Code(digest, self._is_ours)
+            self._add(module)
+        sources = _source_hash()
+        if sources is None or self._has_users_code:
+            self.code = Code(uuid.uuid4().hex, is_ours=False)
+        else:
+            self.code = Code(hashlib.sha256("\n".join([sources, *self._labels]).encode()).hexdigest(), is_ours=True)
 
-    def still_holds(self) -> bool:
-        for look, before in self._watched:
-            now = list(look())
+    def _add(self, value: object) -> None:
+        if id(value) in self._numbers:
+            self._labels.append(f"object {self._numbers[id(value)]}")
+            return
+        parts = _parts(value)
+        self._labels.append(f"{_label(value)} with {len(parts)} parts")
+        self._has_users_code |= _is_users(value)
+        if isinstance(value, _MUTABLE):
+            self._numbers[id(value)] = len(self._mutables)
+            self._mutables.append((value, parts))
+        elif isinstance(value, np.ndarray):
+            self._arrays.append((value, value.tobytes()))
+        for part in parts:
+            self._add(part)
+
+    def is_current(self) -> bool:
+        """Whether nothing has been replaced since. This is far quicker than taking another snapshot."""
+        for value, before in self._mutables:
+            now = _parts(value)
             if len(now) != len(before) or not all(map(operator.is_, now, before)):
                 return False
         return all(array.tobytes() == before for array, before in self._arrays)
 
-    def _watch(self, look: Callable[[], Iterable[Any]]) -> list[Any]:
-        self._watched.append((look, now := list(look())))
-        return now
 
-    def _members(self, namespace: Any) -> list[tuple[str, Any]]:
-        self._watch(vars(namespace).values)
-        kept = ("__call__", "__init__", "__post_init__", "__getattr__", "__getitem__")
-        return sorted((k, v) for k, v in vars(namespace).items() if k in kept or not k.startswith(("__", "_abc")))
-
-    def _add(self, value: Any) -> None:
-        if isinstance(value, _PLAIN):
-            self._words.append(repr(value))
-        elif isinstance(value, tuple | list):
-            self._words.append(f"[{len(value)}")
-            for item in value:
-                self._add(item)
-        elif isinstance(value, types.CodeType):
-            self._add((value.co_code, repr(value.co_names), value.co_consts))
-        elif isinstance(value, set | frozenset):
-            self._add(sorted(map(repr, value)))
-        elif isinstance(value, Protocol | Quantity):  # what a kernel takes from a declaration is part of its name
-            self._words.append(value.name)
-        elif id(value) in self._seen:
-            self._words.append(f"#{self._seen[id(value)][0]}")
-        else:
-            self._seen[id(value)] = len(self._seen), value
-            self._add([type(value).__name__, *self._parts(value)])
-
-    def _parts(self, value: Any) -> Iterable[Any]:
-        if isinstance(value, types.ModuleType):
-            self._is_ours &= _root(value.__name__) in _KNOWN
-            return [value.__name__]
-        if isinstance(value, types.FunctionType) and _root(value.__globals__.get("__name__")) not in _LIBRARIES:
-            self._is_ours &= _root(value.__globals__.get("__name__")) == _PACKAGE
-            return self._watch(functools.partial(_function_parts, value))
-        if isinstance(value, type):
-            self._is_ours &= _root(value.__module__) in _KNOWN
-            return value.__qualname__, self._members(value) if _root(value.__module__) == _PACKAGE else None
-        if isinstance(value, dict):
-            return list(value), self._watch(value.values)
-        if isinstance(value, np.ndarray | jax.Array):
-            self._arrays.append((array := np.asarray(value), data := array.tobytes()))
-            return array.shape, data
-        if dataclasses.is_dataclass(value):
-            return [getattr(value, field.name) for field in dataclasses.fields(value)]
-        self._is_ours &= _root(type(value).__module__) in _KNOWN
-        is_custom = isinstance(value, jax.custom_jvp)  # whose rule can be set anew
-        return getattr(value, "__name__", None), self._watch(lambda: _held(value)) if is_custom else _held(value)
-
-
-_last_walk: _Walk | None = None
+_snapshot: _Snapshot | None = None
 
 
 def current_code() -> Code:
-    global _last_walk
-    if _last_walk is None or not (_last_walk.code.is_ours and _last_walk.still_holds()):
-        _last_walk = _Walk()
-    return _last_walk.code
+    """The identity of the code that a kernel would be traced from now."""
+    global _snapshot
+    if _snapshot is None or not _snapshot.is_current():
+        _snapshot = _Snapshot()
+    return _snapshot.code

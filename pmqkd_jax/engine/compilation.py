@@ -1,76 +1,80 @@
-"""Kernels compiled once a process, in the background, for a set of devices."""
+"""Compiles kernels on background threads, once per process and set of devices."""
 
 from __future__ import annotations
 
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import export
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled, Lowered, Wrapped
 
 from pmqkd_jax.engine import traces
 from pmqkd_jax.engine.cache import enable_cache, mending_entries
 from pmqkd_jax.engine.code_digest import Code
+from pmqkd_jax.engine.devices import Devices
 from pmqkd_jax.engine.kernels import Kernel, Operation
 from pmqkd_jax.engine.process import check_float64, own_jax, traces_of
 from pmqkd_jax.progress import waiting_for
 
 _COLUMNS = PartitionSpec(None, "links")
 
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # a third faster, where the CPU has them
+_CPU_OPTIONS: dict[str, str | int | bool] = {
+    "xla_cpu_prefer_vector_width": 512,  # a third faster, where the CPU has 512-bit vectors
     "xla_backend_optimization_level": 1,  # compiles faster, and runs as fast
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # every core has a batch of its own already
 }
-# XLA's older emitters compile twice as fast, and their code runs half as fast: right for what runs once a link.
-_HASTY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# XLA's older emitters compile twice as fast and their code runs half as fast, which suits all but the search.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
 _FIRST_TIME = "Compiling for this kind of problem. That happens once, and later runs start at once."
 _EVERY_TIME = "Compiling. That happens in every run, as the cache is off."
 
 _MOST_COMPILERS = 4  # each takes a few hundred MB
-_MOST_KEPT = 256  # those last used; a loop over users' formulas must not fill the memory
-_compiled: dict[tuple[str, tuple[Any, ...]], Future[Any]] = {}
-_starting = threading.Lock()
+_MOST_KEPT = 256  # the most recently used executables, so that a loop over users' formulas cannot fill the memory
+_compiled: dict[tuple[str, Devices], Future[Compiled]] = {}
+_compiled_lock = threading.Lock()
 _compilers = ThreadPoolExecutor(_MOST_COMPILERS, thread_name_prefix="pmqkd-compile")
 
 
-def column_sharding(devices: tuple[Any, ...]) -> NamedSharding:
-    """Each device holds an equal run of a block's columns."""
+def column_sharding(devices: Devices) -> NamedSharding:
+    """Split the columns of a block evenly among the devices."""
     return NamedSharding(Mesh(np.array(devices), ("links",)), _COLUMNS)
 
 
-def jitted(kernel: Kernel, devices: tuple[Any, ...]) -> tuple[Any, list[jax.ShapeDtypeStruct]]:
+def jitted(kernel: Kernel, devices: Devices) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
     """The kernel as a jitted function over `devices`, and the shapes of its arguments."""
     sharding = column_sharding(devices)
     # Each device runs its own search to the end; nothing passes between them.
-    shared = jax.shard_map(kernel, mesh=sharding.mesh, in_specs=_COLUMNS, out_specs=_COLUMNS, check_vma=False)
+    sharded = jax.shard_map(kernel, mesh=sharding.mesh, in_specs=_COLUMNS, out_specs=_COLUMNS, check_vma=False)
 
     def pmqkd_kernel(*blocks: jax.Array) -> jax.Array:
-        return kernel(*blocks) if len(devices) == 1 else shared(*blocks)
+        return kernel(*blocks) if len(devices) == 1 else sharded(*blocks)
 
     columns = kernel.batch * len(devices)
     shapes = [jax.ShapeDtypeStruct((rows, columns), jnp.float64, sharding=sharding) for rows in kernel.input_rows]
     return jax.jit(pmqkd_kernel), shapes
 
 
-def compile_lowered(lowered: Any, platform: str, operation: Operation = "search") -> Any:
-    wishes = [_CPU_OPTIONS] if operation == "search" else [_CPU_OPTIONS | _HASTY, _CPU_OPTIONS]
-    for options in wishes if platform == "cpu" else ():
+def compile_lowered(lowered: Lowered, platform: str, operation: Operation = "search") -> Compiled:
+    """Compile with the first set of options that this version of XLA accepts."""
+    if platform != "cpu":
+        return mending_entries(lowered.compile)
+    option_sets = [_CPU_OPTIONS] if operation == "search" else [_CPU_OPTIONS | _QUICK_COMPILE, _CPU_OPTIONS]
+    for options in option_sets:
         try:
             return mending_entries(partial(lowered.compile, options))
         except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):  # another XLA may not know them
+            if "compile option" not in str(error):
                 raise
     return mending_entries(lowered.compile)
 
 
-def _replayed(trace: bytes, name: str) -> Any:
+def _deserialized(trace: bytes, name: str) -> Wrapped:
     exported = export.deserialize(bytearray(trace))
 
     def replay(*blocks: jax.Array) -> jax.Array:
@@ -80,27 +84,30 @@ def _replayed(trace: bytes, name: str) -> Any:
     return jax.jit(replay)
 
 
-def _lowered(kernel: Kernel, code: Code, name: str, devices: tuple[Any, ...]) -> Any:
+def _lowered(kernel: Kernel, code: Code, name: str, devices: Devices) -> Lowered:
     function, shapes = jitted(kernel, devices)
     folder = enable_cache()
-    is_kept = folder and code.is_ours and len(devices) == 1 and devices[0].platform == jax.default_backend()
-    if not (folder and is_kept and (trace := traces.load_trace(folder, name))):
+    is_exportable = len(devices) == 1 and devices[0].platform == jax.default_backend()
+    if folder is None or not code.is_ours or not is_exportable:
         waiting_for(_FIRST_TIME if folder else _EVERY_TIME)
-        if not (folder and is_kept):
-            return function.lower(*shapes)
+        return function.lower(*shapes)
+    trace = traces.load_trace(folder, name)
+    if trace is None:
+        waiting_for(_FIRST_TIME)
         try:
             exported = export.export(function)(*(jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes))
         except (NotImplementedError, ValueError):  # a user's rate may print, or call what cannot be stored
             return function.lower(*shapes)
-        traces.store_trace(folder, name, trace := bytes(exported.serialize()))
-    return _replayed(trace, name).lower(*shapes)
+        trace = bytes(exported.serialize())
+        traces.store_trace(folder, name, trace)
+    return _deserialized(trace, name).lower(*shapes)
 
 
-def compiled(kernel: Kernel, code: Code, devices: tuple[Any, ...]) -> Future[Any]:
-    """The executable. If need be it is lowered here, and compiled on another thread, where it needs no Python."""
+def compiled(kernel: Kernel, code: Code, devices: Devices) -> Future[Compiled]:
+    """The kernel's executable. A new one is lowered on this thread, and compiled on another without holding the GIL."""
     check_float64()
     name = traces.trace_name(kernel, code.digest, devices[0].platform)
-    with _starting, own_jax(), traces_of(code.digest):
+    with _compiled_lock, own_jax(), traces_of(code.digest):
         known = _compiled.pop((name, devices), None)
         if known is None or (known.done() and known.exception()):
             lowered = _lowered(kernel, code, name, devices)

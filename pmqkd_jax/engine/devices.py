@@ -1,4 +1,4 @@
-"""Which devices compute, and how much each is given at a time."""
+"""Finds the devices to compute on, and chooses their batch sizes."""
 
 from __future__ import annotations
 
@@ -8,11 +8,16 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pmqkd_jax.cores import usable_cores
 from pmqkd_jax.engine.process import check_not_forked, own_jax
 from pmqkd_jax.model.messages import InputError, unknown_name, warn
+
+if TYPE_CHECKING:
+    import jax
+
+Devices = tuple["jax.Device", ...]
 
 DEVICE_OPTIONS = ("auto", "cpu", "gpu")
 
@@ -21,15 +26,15 @@ _CUDA_NEEDS = (
     "For an older card or driver, install the extra cuda12 in its place"
 )
 
-_failure: str | None = None  # why JAX is kept to the CPU
+_failure: str | None = None  # why JAX could not start any back end but the CPU
 
 
 @dataclass(frozen=True)
 class Hardware:
-    devices: tuple[Any, ...]
+    devices: Devices
     lanes: int  # links searched at once on each device
     batch: int  # links sent to each device in one call
-    threads: int  # calls under way at once
+    threads: int  # concurrent calls
 
     @property
     def capacity(self) -> int:
@@ -37,42 +42,43 @@ class Hardware:
         return self.batch * len(self.devices)
 
     def at_cost(self, cost: int) -> Hardware:
-        """For searches that take `cost` times as long."""
+        """The same hardware with smaller batches, for searches that take `cost` times as long."""
         return replace(self, batch=max(1, self.batch // cost))
 
 
-def check_device(device: Any) -> None:
+def check_device(device: object) -> None:
     if device not in DEVICE_OPTIONS:
         raise unknown_name("device", str(device), DEVICE_OPTIONS)
 
 
 @contextmanager
 def _plugin_failures() -> Iterator[list[str]]:
-    """Why GPU plug-ins failed to start within the block. JAX would only log that, with a traceback, and go on."""
+    """Collect the errors of GPU plug-ins that fail to start in the block, which JAX would log with a traceback."""
     reasons: list[str] = []
 
-    def withhold(record: logging.LogRecord) -> bool:
+    def should_log(record: logging.LogRecord) -> bool:
         error = record.exc_info[1] if record.exc_info else None
-        if error is not None and "plugin" in (message := record.getMessage()):
+        message = record.getMessage()
+        if error is not None and "plugin" in message:
             reason = " ".join(str(error).split())
             reasons.append(f"{reason.rstrip('.?')}. {_CUDA_NEEDS}" if "cuda" in message else reason)
             return False
         # Once a plug-in has failed, JAX goes on to say that none is installed.
-        return not (reasons and "is not installed" in record.getMessage())
+        return not (reasons and "is not installed" in message)
 
     logger = logging.getLogger("jax._src.xla_bridge")
-    logger.addFilter(withhold)
+    logger.addFilter(should_log)
     try:
         yield reasons
     finally:
-        logger.removeFilter(withhold)
+        logger.removeFilter(should_log)
 
 
 def _start_jax() -> str | None:
-    """Start JAX's back ends. If one of them stops it, JAX is kept to the CPU, and its reason is returned."""
+    """Start JAX's back ends. If one fails, fall back to the CPU and return the reason."""
     global _failure
     check_not_forked()
-    # The batches are small, so there is no call for JAX to reserve three quarters of a shared GPU.
+    # The batches are small, so JAX need not reserve three quarters of a shared GPU.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
 
@@ -91,13 +97,13 @@ def _start_jax() -> str | None:
             _failure = " ".join(str(error).split())
             jax.config.update("jax_platforms", "cpu")
             jax.config.update("jax_platform_name", "")
-            clear_backends()  # JAX would go on with those that started before the one that failed, if any did
+            clear_backends()  # otherwise JAX keeps only the back ends that started before the failure
     if logged:
         _failure = logged[0]
     return _failure
 
 
-def find_devices(kind: str) -> list[Any]:
+def find_devices(kind: str) -> list[jax.Device]:
     """This process's JAX devices of `kind`, cpu or gpu; none if JAX has no such back end."""
     _start_jax()
     import jax
@@ -110,7 +116,8 @@ def find_devices(kind: str) -> list[Any]:
 
 def why_no_gpu() -> str | None:
     """JAX's reason, if it has a GPU back end that failed to start."""
-    if failure := _start_jax():
+    failure = _start_jax()
+    if failure:
         return failure
     import jax
 
@@ -136,8 +143,8 @@ def on_cpu() -> Iterator[None]:
         yield
 
 
-def gpu_hardware(gpus: tuple[Any, ...]) -> Hardware:
-    """Wide enough to fill a large GPU; a second thread prepares the next batch meanwhile."""
+def gpu_hardware(gpus: Devices) -> Hardware:
+    """Enough lanes to fill a large GPU, and a second thread to prepare the next batch while one runs."""
     return Hardware(gpus, lanes=2**15, batch=2**18, threads=2)
 
 
@@ -145,7 +152,8 @@ def choose_hardware(device: str) -> Hardware:
     """All devices of the kind asked for. `auto` takes GPUs if there are any."""
     check_device(device)
     if device != "cpu":
-        if gpus := find_devices("gpu"):
+        gpus = find_devices("gpu")
+        if gpus:
             return gpu_hardware(tuple(gpus))
         reason = why_no_gpu()
         if device == "gpu":

@@ -1,21 +1,39 @@
-"""What must hold of this process before JAX computes in it."""
+"""Process-wide state that kernels depend on: the source files at import, forking, and JAX's configuration."""
 
 from __future__ import annotations
 
 import functools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from pathlib import Path
 
 from pmqkd_jax.model.messages import ProcessError
+
+PACKAGE_FOLDER = Path(__file__).parents[1]
+TRACED_FOLDERS = ("model", "physics", "objectives", "search", "protocols")
+
+
+def traced_sources() -> dict[Path, tuple[int, int]]:
+    """The modification time and size of each file that kernels are traced from. Empty if they cannot be listed."""
+    try:
+        files = [path for folder in TRACED_FOLDERS for path in (PACKAGE_FOLDER / folder).rglob("[!.]*")]
+        files = [path for path in files if path.suffix in (".py", ".npz")] + [PACKAGE_FOLDER / "engine" / "kernels.py"]
+        statuses = {path: path.stat() for path in sorted(files)}
+    except OSError:
+        return {}
+    return {path: (status.st_mtime_ns, status.st_size) for path, status in statuses.items()}
+
+
+# An edit is noticed only if it is made after this, so this module should be imported before the traced ones.
+SOURCES_AT_IMPORT = traced_sources()
 
 _is_forked = False
 
 
 def _note_fork() -> None:
-    """JAX's threads do not survive a fork, and the child would wait for them for ever."""
+    """Record in a forked child whether JAX had started. Its threads do not survive a fork, so computing would hang."""
     global _is_forked
     # No public function tells whether JAX has started without starting it.
     _is_forked = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
@@ -41,23 +59,24 @@ def check_float64() -> None:
 
 
 @functools.cache
-def _trace_key() -> Any:
+def _trace_context() -> Callable[[object], AbstractContextManager[None]]:
     import jax
 
     return jax.make_user_context(None)
 
 
-def traces_of(version: object) -> AbstractContextManager[Any]:
-    """Within it, JAX reuses only the traces that it made for this `version` of the code.
+def traces_of(version: object) -> AbstractContextManager[None]:
+    """A context in which JAX reuses only the traces that it made for this `version` of the code.
 
-    Otherwise it would know a jitted function or a loop's body by its identity, whatever became of the values it reads.
+    JAX caches the trace of a jitted function or a loop body by the function's identity, and would otherwise reuse it
+    after a global that the function reads has been replaced.
     """
-    return _trace_key()(version)
+    return _trace_context()(version)
 
 
 @contextmanager
 def plain_jax() -> Iterator[None]:
-    """In this thread, none of the checks that users turn on for their own code. Here NaN marks what is absent."""
+    """Turn off JAX's debugging and strictness options in this thread. Kernels use NaN for missing values."""
     import jax
 
     with (
@@ -73,7 +92,7 @@ def plain_jax() -> Iterator[None]:
 
 @contextmanager
 def own_jax() -> Iterator[None]:
-    """`plain_jax` for what is never part of a user's trace: in float64 in any thread, and outside the user's mesh."""
+    """`plain_jax`, with float64 on and no device mesh, for computations that are never part of a user's trace."""
     import jax
 
     with plain_jax(), jax.enable_x64(True), jax.set_mesh(None):

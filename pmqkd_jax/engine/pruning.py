@@ -1,7 +1,7 @@
-"""Keeps this package's share of the cache folder within a size.
+"""Keeps this package's share of the cache folder within a size limit.
 
 JAX's `jax_compilation_cache_max_size` would also delete other programs' entries, would not count the traces, and
-writes at every read, so that a read-only cache is of no use.
+writes at every read, which would make a read-only cache useless.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from pmqkd_jax.model.messages import InputError
 SIZE_VARIABLE = "PMQKD_CACHE_SIZE"
 _DEFAULT_SIZE = "500MB"  # several hundred kernels
 _SIZE = re.compile(r"(\d+(?:\.\d+)?) *([kmgt])(i?)b?")
-# A trace and the entries compiled from it share a name, and go together. So do an entry and JAX's time stamp for it.
+# The group that matches names a kernel. Its trace, its compiled entries and JAX's time stamps are deleted together.
 _OURS = re.compile(
     r"(pmqkd_\w+_[0-9a-f]{24})\.trace"
     r"|jit_(?:(pmqkd_\w+_[0-9a-f]{24})-[0-9a-f]{64}|(_?pmqkd_\w+-[0-9a-f]{64}))-(?:cache|atime)"
@@ -26,16 +26,19 @@ _OURS = re.compile(
 
 
 def size_limit() -> float:
-    """In bytes."""
+    """The limit on the cache's size, in bytes."""
     given = os.environ.get(SIZE_VARIABLE) or _DEFAULT_SIZE
-    if (text := given.strip().lower()) == "inf":
+    text = given.strip().lower()
+    if text == "inf":
         return float(text)
-    if not (parts := _SIZE.fullmatch(text)):
+    parts = _SIZE.fullmatch(text)
+    if not parts:
         raise InputError(
             f"{SIZE_VARIABLE} = {given!r:.60} is not valid: give a size with its unit, such as 500MB or 2GB, "
             "or inf for no limit"
         )
-    return float(parts[1]) * (1024 if parts[3] else 1000) ** ("kmgt".index(parts[2]) + 1)
+    number, prefix, is_binary = parts.groups()
+    return float(number) * (1024 if is_binary else 1000) ** ("kmgt".index(prefix) + 1)
 
 
 def prune(folder: Path) -> None:
@@ -46,7 +49,8 @@ def prune(folder: Path) -> None:
     kernels: dict[str, dict[Path, os.stat_result]] = defaultdict(dict)
     with suppress(OSError):
         for path in folder.iterdir():
-            if name := _OURS.fullmatch(path.name):
+            name = _OURS.fullmatch(path.name)
+            if name:
                 with suppress(OSError):
                     kernels[name[1] or name[2] or name[3]][path] = path.lstat()
 
@@ -56,14 +60,15 @@ def prune(folder: Path) -> None:
     room = size_limit()
     for files in sorted(kernels.values(), key=last_use, reverse=True):
         room -= sum(status.st_size for status in files.values())
-        for path in files if room < 0 else ():
-            with suppress(OSError):
-                path.unlink()
+        if room < 0:
+            for path in files:
+                with suppress(OSError):
+                    path.unlink()
 
 
 @contextmanager
 def pruning(folder: str | Path | None) -> Iterator[None]:
-    """Prune `folder` if it gains a file meanwhile. Runs that only read never list it."""
+    """Prune `folder` after the block if it has changed, so that a run which only reads never has to list it."""
 
     def last_change() -> int | None:
         with suppress(OSError):

@@ -1,4 +1,4 @@
-"""Traced kernels kept beside JAX's compilation cache, which on its own spares compiling but not tracing."""
+"""Stores traced kernels beside JAX's compilation cache, which saves the time of compiling but not that of tracing."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def library_versions() -> list[str]:
 
 
 def trace_name(kernel: Kernel, code: str, platform: str) -> str:
-    """A name that changes with all that the kernel is traced from, so that a stale trace is never used.
+    """A name that depends on everything the kernel is traced from, so that a stale trace is never used.
 
     `code` is a digest of the package's code, and of the formula if that is a user's.
     """
@@ -44,5 +44,6 @@ def load_trace(folder: Path, name: str) -> bytes | None:
 
 
 def store_trace(folder: Path, name: str, trace: bytes) -> None:
+    """Write the trace behind its checksum. A cache that cannot be written is not an error."""
     with pruning(folder), contextlib.suppress(OSError, ValueError), replacing(folder / f"{name}.trace") as temporary:
         temporary.write_bytes(hashlib.sha256(trace).digest() + trace)
