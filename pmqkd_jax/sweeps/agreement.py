@@ -1,4 +1,4 @@
-"""Whether other code, an earlier run's or a worker's, computes what this process does. A store must not mix two."""
+"""Checks that an earlier run or a Dask worker computes the same results as this process, so no store mixes formulas."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from pmqkd_jax.formats.contents import reading
 from pmqkd_jax.model.common import INVALID, NOT_CONVERGED, STATUSES
-from pmqkd_jax.model.grid import Grid, Points
+from pmqkd_jax.model.grid import Grid, Indices, Points
 from pmqkd_jax.model.messages import shown
 from pmqkd_jax.studies.outputs import nowhere_defined, texts_of
 from pmqkd_jax.studies.runner import compute_points
@@ -24,31 +24,42 @@ if TYPE_CHECKING:
     from pmqkd_jax.engine.dispatch import Dispatcher
 
 _REFERENCE_POINTS = 256
-_STORED_POINTS, _STORED_CHUNKS = 2**15, 8  # at least so many chunks, and more if they are small
-# Two sound searches agree on a rate to the first of these, and mostly to the second. Other results follow the settings,
-# which are only as sharp as the square root of that.
-_EVERY_RATE, _MOST_RATES, _MOST_OTHERS = 1e-6, 1e-9, 1e-3
+# A resumed run recomputes so many finished points, from at least so many chunks (more if the chunks are small).
+_STORED_POINTS, _STORED_CHUNKS = 2**15, 8
+# Relative tolerances. Two converged searches agree closely on the rate, which is flat at its maximum. The settings, and
+# the results that follow from them, agree only to about the square root of that.
+_RATE_TOLERANCE, _MEDIAN_RATE_TOLERANCE, _MEDIAN_OTHER_TOLERANCE = 1e-6, 1e-9, 1e-3
 
 
-def _some_of(count: int, most: int) -> np.ndarray:
-    """At random, since even steps can fall on one value of an axis."""
+def _sample_indices(count: int, most: int) -> Indices:
+    """At most `most` indices below `count`. They are random, as an even stride can stay on one value of an axis."""
     return np.arange(count) if count <= most else np.sort(np.random.default_rng(0).integers(count, size=most))
 
 
-def disagreement(theirs: Points, ours: Points) -> str | None:
-    """A value that differs by more than two runs of one formula can."""
-    sound = (theirs["status"] != NOT_CONVERGED) & (ours["status"] != NOT_CONVERGED)
-    for index in np.flatnonzero(sound & (theirs["status"] != ours["status"]))[:1]:
+def _disagreement(theirs: Points, ours: Points) -> str | None:
+    """Describe the first result that differs by more than two runs of the same formula can, if there is one."""
+    converged = (theirs["status"] != NOT_CONVERGED) & (ours["status"] != NOT_CONVERGED)
+    differing = np.flatnonzero(converged & (theirs["status"] != ours["status"]))
+    if len(differing):
+        index = differing[0]
         return f"a status is {STATUSES[int(theirs['status'][index])]} there and {STATUSES[ours['status'][index]]} here"
-    for name in (name for name in theirs if name != "status"):
-        there, here = (results[name][sound & np.isfinite(ours[name]) & (ours[name] != 0)] for results in (theirs, ours))
-        gaps = np.nan_to_num(np.abs(there / here - 1), nan=np.inf)
-        most, typical = (
-            (_EVERY_RATE, _MOST_RATES) if name in ("key_rate", "bits_per_second") else (np.inf, _MOST_OTHERS)
-        )
-        if len(gaps) and (gaps.max() > most or np.median(gaps) > typical):
-            return f"{name} is {shown(there[gaps.argmax()])} there and {shown(here[gaps.argmax()])} here"
+    for name in theirs:
+        comparable = converged & np.isfinite(ours[name]) & (ours[name] != 0)
+        if name == "status" or not comparable.any():
+            continue
+        there, here = theirs[name][comparable], ours[name][comparable]
+        errors = np.nan_to_num(np.abs(there / here - 1), nan=np.inf)
+        if name in ("key_rate", "bits_per_second"):
+            differs = errors.max() > _RATE_TOLERANCE or np.median(errors) > _MEDIAN_RATE_TOLERANCE
+        else:
+            differs = np.median(errors) > _MEDIAN_OTHER_TOLERANCE
+        if differs:
+            return f"{name} is {shown(there[errors.argmax()])} there and {shown(here[errors.argmax()])} here"
     return None
+
+
+def _concatenated(parts: list[Points]) -> Points:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _environment() -> str:
@@ -68,50 +79,52 @@ class ReferenceSample:
 
     @classmethod
     def of(cls, dispatcher: Dispatcher, grid: Grid) -> ReferenceSample:
-        request, places = dispatcher.request, _some_of(grid.count, _REFERENCE_POINTS)
-        results = compute_points(dispatcher, points := grid.points_at(places), len(places))
+        """Compute the sample. Raises an InputError if the rate is undefined at all its valid points."""
+        request = dispatcher.request
+        indices = _sample_indices(grid.count, _REFERENCE_POINTS)
+        points = grid.points_at(indices)
+        results = compute_points(dispatcher, points, len(indices))
         is_allowed = (np.any(request.valid_points(points, member)) for member in request.variants.members)
         if (results["status"] == INVALID).all() and not request.argmax.candidates.inputs and any(is_allowed):
             raise nowhere_defined(request)
         return cls(points, results, _environment(), dispatcher.code_digest())
 
-    def objection(self, dispatcher: Dispatcher, *, computing: bool) -> str | None:
-        """Why a worker's `dispatcher` will not do. The digest also sees an edit that spares the sample."""
+    def mismatch(self, dispatcher: Dispatcher, *, recompute: bool) -> str | None:
+        """Describe how a worker's `dispatcher` differs, if it does. The digest catches edits that the sample misses."""
         if self.environment == _environment() and self.digest != dispatcher.code_digest():
             return "its code differs from that of the run, although its version is the same"
-        if not computing:
+        if not recompute:
             return None
-        difference = disagreement(compute_points(dispatcher, self.points, len(self.results["status"])), self.results)
+        difference = _disagreement(compute_points(dispatcher, self.points, len(self.results["status"])), self.results)
         return difference and f"it computes other results than the run does: {difference}"
 
 
 def formula_record(dispatcher: Dispatcher) -> dict[str, str]:
-    """What a store keeps of a user's formula."""
+    """The record by which a store recognises a user's formula."""
     return {"environment": _environment(), "digest": dispatcher.formula_digest()}
 
 
 def check_finished_points(store: Path, plan: Plan, done: Collection[str], dispatcher: Dispatcher) -> None:
-    """Refuse a store that other code has begun: by its record of a user's formula, and by computing a sample anew."""
+    """Refuse a store that was begun by other code. Compares its record of a user's formula, and recomputes a sample."""
     if plan.formula and plan.formula["environment"] == _environment() and plan.formula != formula_record(dispatcher):
         raise refusal(store, "was begun with another formula: the rate, or a value that it reads, has changed")
     if not done:
         return
     budget = max(1, _STORED_POINTS // plan.request.cost)
-    number = min(len(done), max(_STORED_CHUNKS, budget // int(np.prod(plan.chunk_shape))))
-    picked = {*np.array(sorted(done))[np.linspace(0, len(done) - 1, number).round().astype(int)].tolist()}
-    inputs, stored, texts = [], [], texts_of(plan.request)
+    chunk_count = min(len(done), max(_STORED_CHUNKS, budget // int(np.prod(plan.chunk_shape))))
+    names = sorted(done)
+    picked = {names[round(position)] for position in np.linspace(0, len(names) - 1, chunk_count).tolist()}
+    texts = texts_of(plan.request)
+    inputs, stored = [], []
     for chunk in chunks_of(plan.request.grid, plan.lengths, lambda name: name in picked):
-        places = _some_of(chunk.grid.count, max(1, budget // number))
-        inputs.append({name: np.broadcast_to(x, len(places)) for name, x in chunk.grid.points_at(places).items()})
+        indices = _sample_indices(chunk.grid.count, max(1, budget // chunk_count))
+        inputs.append({name: np.broadcast_to(x, len(indices)) for name, x in chunk.grid.points_at(indices).items()})
         with reading(store):
-            stored.append(
-                {
-                    name: decode(store / name, chunk, plan.chunk_shape, texts.get(name))[places]
-                    for name in plan.variables
-                }
-            )
-    points, theirs = (
-        {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} for parts in (inputs, stored)
-    )
-    if difference := disagreement(theirs, compute_points(dispatcher, points, len(theirs["status"]))):
+            values = {
+                name: decode(store / name, chunk, plan.chunk_shape, texts.get(name))[indices] for name in plan.variables
+            }
+        stored.append(values)
+    theirs = _concatenated(stored)
+    difference = _disagreement(theirs, compute_points(dispatcher, _concatenated(inputs), len(theirs["status"])))
+    if difference:
         raise refusal(store, f"was begun by code that computes other results: {difference}")

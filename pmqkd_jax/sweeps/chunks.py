@@ -1,4 +1,4 @@
-"""A grid cut into equal blocks, each of which is one task and one file of each variable."""
+"""Cuts a grid into equal chunks. A chunk is one task, and one file for each variable."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from typing import NamedTuple
 from pmqkd_jax.model.grid import Grid
 from pmqkd_jax.model.messages import InputError
 
-# A chunk is computed in memory, and is a file for each variable.
+# A chunk must fit in memory, and a store must not have too many files.
 MOST_CHUNK_POINTS = 4_000_000
 MOST_CHUNKS = 500_000
 
-Lengths = Mapping[str, int]  # of a full chunk, along each dimension
+Lengths = Mapping[str, int]  # the length of a full chunk along each dimension
 
 
 class Chunk(NamedTuple):
@@ -24,7 +24,7 @@ class Chunk(NamedTuple):
 
 
 def chunk_lengths(sizes: Mapping[str, int], most_points: int) -> dict[str, int]:
-    """Blocks of at most `most_points` points.
+    """The lengths of chunks of at most `most_points` points.
 
     Every dimension is cut into about as many pieces as the others, so that a slice at one value of any
     parameter touches only a part of the store.
@@ -48,7 +48,7 @@ def count_chunks(grid: Grid, lengths: Lengths) -> int:
 
 
 def chunks_of(grid: Grid, lengths: Lengths, is_wanted: Callable[[str], bool]) -> Iterator[Chunk]:
-    """The chunks in turn, of those whose names are wanted. Each holds only its own part of the axes."""
+    """The chunks whose names are wanted, in order. Each holds only its own part of the axes."""
     grid = replace(grid, labels={})
     counts = [math.ceil(size / lengths[dim]) for dim, size in grid.sizes.items()]
     for indices in itertools.product(*map(range, counts)):

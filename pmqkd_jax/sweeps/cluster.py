@@ -1,4 +1,4 @@
-"""Chunks dealt out to the workers of a Dask cluster, which write them themselves."""
+"""Runs chunks on the workers of a Dask cluster, which write their results to the store themselves."""
 
 from __future__ import annotations
 
@@ -10,20 +10,21 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
 from pmqkd_jax.model.messages import InputError
+from pmqkd_jax.sweeps import on_worker
 from pmqkd_jax.sweeps.agreement import ReferenceSample
 from pmqkd_jax.sweeps.chunks import Chunk
 from pmqkd_jax.sweeps.errors import SweepError
 from pmqkd_jax.sweeps.job import Job
-from pmqkd_jax.sweeps.tasks import check_worker, do_chunk, task
+from pmqkd_jax.sweeps.tasks import check_worker, pickled_call, run_chunk
+from pmqkd_jax.version import __version__
 
 # One chunk under way and one waiting for each thread. The spare ones let an adaptive cluster see demand.
 _TASKS_PER_THREAD, _SPARE_TASKS = 2, 4
-_POLL_SECONDS, _CENSUS_SECONDS = 0.02, 1.0
+_POLL_SECONDS, _RECOUNT_SECONDS = 0.02, 1.0
 _LOST = "the connection to the scheduler was lost, or its tasks were cancelled"
 
 
@@ -40,42 +41,57 @@ class Cluster:
     without_workers: Callable[[], None] | None = None
 
     def chunk_points(self, count: int, cost: int) -> int:
-        """Enough chunks to go round, each long enough to be worth a task."""
+        """Aim for 64 chunks, within sizes that outweigh the overhead of a task and still finish soon."""
         return max(1, min(max(count // 64, 2**14 // cost), 2**18 // cost))
 
-    def work(
+    def run_chunks(
         self, job: Job, reference: ReferenceSample, chunks: Iterable[Chunk], advance: Callable[[int], None]
     ) -> None:
-        """Dask itself runs the task of a lost worker again, and writing a chunk twice does no harm."""
+        """Keep a bounded number of tasks in flight. Dask retries those of a lost worker; a second write is harmless."""
+        self._check_scheduler()
         self._check_workers(job, reference)
-        waiting, flying = iter(chunks), dict[Future, int]()
-        threads, counted_at = None, -_CENSUS_SECONDS
+        waiting = iter(chunks)
+        in_flight: dict[Future, int] = {}  # the number of points in each task
+        threads, counted_at = None, -_RECOUNT_SECONDS
         try:
             while True:
-                if threads is None or time.monotonic() - counted_at >= _CENSUS_SECONDS:
+                if threads is None or time.monotonic() - counted_at >= _RECOUNT_SECONDS:
                     threads, counted_at = self._count_threads(threads), time.monotonic()
-                room = _TASKS_PER_THREAD * threads + _SPARE_TASKS - len(flying)
+                room = _TASKS_PER_THREAD * threads + _SPARE_TASKS - len(in_flight)
                 for chunk in itertools.islice(waiting, max(0, room)):
-                    flying[self._submit(job, reference, chunk)] = chunk.grid.count
-                if not flying:
+                    in_flight[self._submit(job, reference, chunk)] = chunk.grid.count
+                if not in_flight:
                     return
                 time.sleep(_POLL_SECONDS)
-                for future in list(flying):
+                for future in list(in_flight):
                     if _has_succeeded(future):
-                        advance(flying.pop(future))
+                        advance(in_flight.pop(future))
                         future.release()
         finally:
-            for future in flying:  # the client may be the user's, and go on to other work
+            for future in in_flight:  # the client may be the user's, and go on to other work
                 future.release()
 
+    def _check_scheduler(self) -> None:
+        """The scheduler unpickles every task, and so must be able to import the function that it calls."""
+        try:
+            self.client.run_on_scheduler(on_worker.check_versions, on_worker.versions(), "the scheduler")
+        except (ImportError, AttributeError) as error:
+            raise _not_installed("the scheduler", error) from error
+        except SweepError:
+            raise
+        except Exception as error:
+            raise _connection_lost(error) from error
+
     def _check_workers(self, job: Job, reference: ReferenceSample) -> None:
-        """Find an unfit worker at once, and also if it would never get a chunk."""
-        call = task(check_worker, job, reference, self.device)
+        """Check all the workers that have joined before any task is sent, even those that would get none."""
+        call = pickled_call(check_worker, job, reference, self.device)
         with _connected():
-            replies = self.client.run(*call, on_error="return")
+            replies = self.client.run(on_worker.run_call, on_worker.versions(), call, on_error="return")
         for address, reply in replies.items():
-            # Any other error is that of a worker that has just gone.
-            if isinstance(reply, OSError) and str(reply).startswith("the worker"):
+            if isinstance(reply, ImportError | AttributeError):
+                raise _not_installed(f"the worker {address}", reply)
+            # Any other kind of error comes from a worker that has just left.
+            if isinstance(reply, SweepError):
                 raise SweepError(str(reply).replace("the worker", f"the worker {address}", 1))
 
     def _count_threads(self, before: int | None) -> int:
@@ -88,19 +104,27 @@ class Cluster:
         return threads
 
     def _submit(self, job: Job, reference: ReferenceSample, chunk: Chunk) -> Future:
-        call = task(do_chunk, job, reference, self.device, chunk)
+        call = pickled_call(run_chunk, job, reference, self.device, chunk)
         with _connected(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the rows of a points file
             key = ("pmqkd_chunk", job.run.name, chunk.name)
-            return self.client.submit(*call, key=key)
+            return self.client.submit(on_worker.run_call, on_worker.versions(), call, key=key)
+
+
+def _not_installed(who: str, error: Exception) -> SweepError:
+    return SweepError(f"{who} cannot import pmqkd_jax {__version__} ({error}); install that version there")
+
+
+def _connection_lost(error: Exception) -> SweepError:
+    return SweepError(f"{_LOST} ({type(error).__name__}: {error})")
 
 
 @contextmanager
 def _connected() -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # Dask has many kinds for a client without a scheduler
-        raise SweepError(f"{_LOST} ({type(error).__name__}: {error})") from error
+    except Exception as error:  # Dask raises many kinds of error when a client has lost its scheduler
+        raise _connection_lost(error) from error
 
 
 def _has_succeeded(future: Future) -> bool:
@@ -120,8 +144,8 @@ def _has_succeeded(future: Future) -> bool:
 
 
 @contextmanager
-def joined(scheduler: Any, device: str) -> Iterator[Cluster]:
-    """The cluster behind an address or a Client. A Client is left open."""
+def connect(scheduler: str | Client | None, device: str) -> Iterator[Cluster]:
+    """Connect to the scheduler at an address, or use the caller's Client, which is left open."""
     if isinstance(scheduler, Client):
         if scheduler.asynchronous:
             raise InputError("scheduler is an asynchronous Client; give a blocking one, or its address")
@@ -137,7 +161,7 @@ def joined(scheduler: Any, device: str) -> Iterator[Cluster]:
         raise SweepError(
             f"cannot reach the scheduler at {scheduler} ({error}). Check the address, and that it is running"
         ) from error
-    # A client that loses its scheduler logs tracebacks, and the run's own error says it better.
+    # A client that loses its scheduler logs tracebacks, which would bury the run's own error.
     logger = logging.getLogger("distributed.client")
     level = logger.level
     logger.setLevel(logging.CRITICAL)

@@ -14,18 +14,20 @@ from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.model.grid import Variable
 from pmqkd_jax.model.messages import shown
 
-Configuration = dict[str, Any]
+Configuration = dict[str, Any]  # JSON, with the sections that `configuration_of` writes
+Scalar = str | float
+Entry = Scalar | dict[str, Any]  # one value, or a description of an array
 
 # Longer inputs are in the store as coordinates anyway, and would slow down every reader of its attributes.
 _MOST_LISTED = 10_000
 
 
-def _listed(values: Any) -> list[Any]:
+def _listed(values: np.ndarray) -> list[Scalar]:
     """Strict JSON has no inf and no NaN, so they become text."""
     return [str(x) if isinstance(x, float) and not math.isfinite(x) else x for x in values.tolist()]
 
 
-def _described(variable: Variable) -> Any:
+def _described(variable: Variable) -> Entry:
     dims = sorted(variable.dims)
     values = plain_values(variable.values).transpose([variable.dims.index(dim) for dim in dims]).ravel()
     values = values if values.dtype.kind in "fiubU" else values.astype(str)
@@ -38,10 +40,13 @@ def _described(variable: Variable) -> Any:
 
 
 def configuration_of(request: Request, variables: Sequence[str]) -> Configuration:
-    """All that decides the values in a store. Two that compare equal are the same study."""
+    """Everything that determines the values in a store. Two that compare equal are the same study."""
     grid, candidates = request.grid, request.argmax.candidates
-    choices = request.variants.fixed | ({"best": ",".join(sorted(candidates.sizes))} if candidates.sizes else {})
-    choices |= {"profile": request.profile.summary} if request.profile else {}
+    choices = dict(request.variants.fixed)
+    if candidates.sizes:
+        choices["best"] = ",".join(sorted(candidates.sizes))
+    if request.profile:
+        choices["profile"] = request.profile.summary
     return {
         "dimensions": dict(grid.sizes),
         "parameters": {name: _described(one) for name, one in (grid.inputs | candidates.inputs).items()} | choices,
@@ -51,7 +56,7 @@ def configuration_of(request: Request, variables: Sequence[str]) -> Configuratio
     }
 
 
-def _text(entry: Any) -> str:
+def _text(entry: Entry | None) -> str:
     if entry is None:
         return "not given"
     if not isinstance(entry, dict):
@@ -63,7 +68,7 @@ def _text(entry: Any) -> str:
     return f"{count:,} values from {_text(values[0])} to {_text(values[-1])}"
 
 
-def _difference(name: str, stored: Any, asked: Any) -> str:
+def _difference(name: str, stored: Entry | None, asked: Entry | None) -> str:
     there, here = _text(stored), _text(asked)
     if there != here or not (isinstance(stored, dict) and isinstance(asked, dict)):
         return f"{name} is {there} in the store and {here} here"
@@ -78,7 +83,7 @@ def _difference(name: str, stored: Any, asked: Any) -> str:
 
 
 def differences(stored: Configuration, asked: Configuration) -> Iterator[str]:
-    """Each way in which two studies differ, in words. The order of the dimensions is not one."""
+    """Describe each difference between two studies. The order of the dimensions is ignored."""
     found = False
     for section, label in (("parameters", "{}"), ("labels", "the coordinate {}"), ("within", "within {}")):
         for name in stored[section] | asked[section]:
@@ -86,10 +91,11 @@ def differences(stored: Configuration, asked: Configuration) -> Iterator[str]:
             if there != here:
                 found = True
                 yield _difference(label.format(name), there, here)
-    if found:  # other dimensions and variables follow from it, and would only distract
+    if found:  # any differences in the dimensions and variables are then only consequences
         return
     if stored["dimensions"] != asked["dimensions"]:
         yield f"the dimensions are {stored['dimensions']} in the store and {asked['dimensions']} here"
     for one, other, where in ((stored, asked, "in the store"), (asked, stored, "here")):
-        if extra := [name for name in one["variables"] if name not in other["variables"]]:
+        extra = [name for name in one["variables"] if name not in other["variables"]]
+        if extra:
             yield f"the variables include {', '.join(extra)} only {where}"

@@ -1,4 +1,4 @@
-"""Failures of a sweep that are no fault of its arguments."""
+"""Failures of a sweep that are not caused by its arguments."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from pathlib import Path
 
 
 class SweepError(OSError):
-    """The disk or the cluster let the sweep down. The command line prints it and exits with status 1."""
+    """A failure of the disk or the cluster. The command line prints it and exits with status 1."""
 
 
 @contextmanager
 def writing_to(store: Path) -> Iterator[None]:
-    """Say of an error of the file system which store it hit, in plain words."""
+    """Turn an error of the file system into a SweepError that names the store and the cause."""
     try:
         yield
     except SweepError:

@@ -1,4 +1,4 @@
-"""The work on one chunk, wherever it is done: optimise its links, then write them."""
+"""Optimises the links of one chunk and writes the results, in this process or on a worker."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from pmqkd_jax.sweeps.store import encode
 if TYPE_CHECKING:
     from pmqkd_jax.engine.dispatch import Dispatcher
 
-Tally = dict[str, int]  # points with each status, and points that deserve each warning
+Tally = dict[str, int]  # the number of points with each status, and with each cause for a warning
 
 
 @dataclass(frozen=True)
 class Job:
-    """What all chunks of a run share. It goes to a worker with each, so its request holds no axes."""
+    """What all chunks of a run share. It is sent to a worker with every chunk, so its request has an empty grid."""
 
     run: Run
     request: Request

@@ -1,14 +1,14 @@
-"""How chunks enter a store, so that no kill, full disk or second writer can leave it wrong.
+"""Commits chunks to a store atomically, so that a kill, a full disk or a second writer cannot corrupt it.
 
-The ledger is a folder inside the `status` array, because Zarr warns of strange entries beside the arrays:
+The ledger is a folder inside the `status` array, because Zarr warns of unknown entries beside the arrays:
 
     lock                 held through the operating system by the one run that may write
     tallies/CHUNK        the chunk's counts, so that no run has to read results back
     run-TOKEN/draft-*/   a chunk being written, with a file for each variable
     run-TOKEN/CHUNK/     a chunk written in full, whose files are being moved into the arrays
 
-Every file enters the arrays by a rename out of a run's folder, which only that run's start makes. Taking the
-folder away therefore shuts out workers that have outlived their run, whatever now lies at the store's path.
+Every file enters the arrays by a rename out of a run's folder, which is created once, when the run starts. Removing
+that folder therefore fences off workers that have outlived their run, even if another store is now at the same path.
 """
 
 from __future__ import annotations
@@ -29,11 +29,11 @@ from pmqkd_jax.sweeps.errors import SweepError, writing_to
 
 TALLY = "tallies"
 _LEDGER = Path("status", "sweep")
-# The order in which a chunk's files move in, after all the others. It matters where there are no links.
+# These parts of a chunk are moved into place last, in this order. That matters on file systems without symbolic links.
 _LAST = {"key_rate": 1, "status": 2, TALLY: 3}
 
 
-def _home(store: Path, part: str) -> Path:
+def _part_folder(store: Path, part: str) -> Path:
     """The folder that holds this part of every chunk: a variable, or the tally."""
     return store / _LEDGER / TALLY if part == TALLY else store / part
 
@@ -42,23 +42,23 @@ def _in_order(parts: Iterable[str]) -> list[str]:
     return sorted(parts, key=lambda part: _LAST.get(part, 0))
 
 
-def _move_in(store: Path, ready: Path) -> None:
+def _move_into_place(store: Path, ready: Path) -> None:
     # A file or the folder is gone if a second attempt at the chunk has moved it first.
     with suppress(FileNotFoundError):
         for part in _in_order(entry.name for entry in ready.iterdir()):
             with suppress(FileNotFoundError):
-                (ready / part).replace(_home(store, part) / ready.name)
+                (ready / part).replace(_part_folder(store, part) / ready.name)
     with suppress(OSError):
         ready.rmdir()
 
 
-def _new_name() -> str:
+def _new_run_name() -> str:
     return f"run-{secrets.token_hex(8)}"
 
 
 @dataclass(frozen=True)
 class Run:
-    """One run's leave to write to a store. Its workers get a copy."""
+    """One run's permission to write to a store. Its workers get a copy."""
 
     store: Path
     name: str
@@ -78,7 +78,7 @@ class Run:
                 shutil.rmtree(draft, ignore_errors=True)
 
     def check_access(self) -> None:
-        """Raise unless this process can write to the very store of the run, not just one at its path."""
+        """Raise unless this process can write to the run's own store, and not merely to another at the same path."""
         if not self.folder.is_dir():
             raise SweepError(
                 f"cannot find this run's store at {self.store}. Every worker must see it at that path, "
@@ -96,27 +96,27 @@ class Run:
                     file.write(data)
                     file.flush()
                     os.fsync(file.fileno())  # or a power cut could leave a chunk that is done but empty
-            # These links lead nowhere, which Zarr reads as pending, until one rename gives all their files.
+            # These links dangle, which Zarr reads as pending, until the rename below makes them all valid at once.
             for part in (entry.name for entry in draft.iterdir()):
-                home = _home(self.store, part)
+                folder = _part_folder(self.store, part)
                 with suppress(OSError):  # an earlier attempt made it, or the file system has no links
-                    (home / chunk).symlink_to(os.path.relpath(ready / part, home))
+                    (folder / chunk).symlink_to(os.path.relpath(ready / part, folder))
             try:
                 draft.rename(ready)
             except OSError as error:
                 if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):  # an earlier attempt got this far
                     raise
-            _move_in(self.store, ready)
+            _move_into_place(self.store, ready)
 
     def end(self) -> None:
-        """Shut out the run's workers, keep the chunks that they wrote in full, and drop the rest."""
-        folder = self.folder.rename(self.folder.with_name(_new_name()))
+        """Fence off the run's workers, keep the chunks that they wrote in full, and drop the rest."""
+        folder = self.folder.rename(self.folder.with_name(_new_run_name()))
         for ready in list(folder.glob("c*")):
-            _move_in(self.store, ready)
+            _move_into_place(self.store, ready)
         shutil.rmtree(folder, ignore_errors=True)
-        # A power cut before this may lose some of a chunk's names: readers then refuse, and the next run redoes it.
-        for home in (*self.store.iterdir(), self.store / _LEDGER, _home(self.store, TALLY)):
-            sync_folder(home)
+        # A power cut before this may lose some files of a chunk. Readers then raise, and the next run redoes it.
+        for changed in (*self.store.iterdir(), self.store / _LEDGER, _part_folder(self.store, TALLY)):
+            sync_folder(changed)
 
 
 @contextmanager
@@ -130,7 +130,7 @@ def _locked(store: Path) -> Iterator[None]:
     except filelock.Timeout:
         raise SweepError(f"another run is writing to {store}; wait for it to end, or stop it") from None
     except (NotImplementedError, OSError) as error:
-        # On a file system without locks the later run shuts out the earlier one, which is as safe.
+        # On a file system without locks the later run fences off the earlier one, which is as safe.
         if isinstance(error, OSError) and error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
             raise
     try:
@@ -141,11 +141,11 @@ def _locked(store: Path) -> Iterator[None]:
 
 @contextmanager
 def new_run(store: Path) -> Iterator[Run]:
-    """Take the store for one run, and clear up after any that was killed."""
-    run = Run(store, _new_name())
+    """Lock the store for one run, and clean up after any earlier run that was killed."""
+    run = Run(store, _new_run_name())
     with ExitStack() as stack:
         with writing_to(store):
-            _home(store, TALLY).mkdir(parents=True, exist_ok=True)
+            _part_folder(store, TALLY).mkdir(parents=True, exist_ok=True)
             stack.enter_context(_locked(store))
             for folder in list(run.folder.parent.glob("run-*")):
                 Run(store, folder.name).end()
@@ -157,24 +157,24 @@ def new_run(store: Path) -> Iterator[Run]:
                 run.end()
 
 
-def take_stock(store: Path, variables: Sequence[str]) -> tuple[set[str], Counter[str]]:
-    """The chunks that have all their parts, and the sum of their tallies. Parts of others are removed."""
+def finished_chunks(store: Path, variables: Sequence[str]) -> tuple[set[str], Counter[str]]:
+    """The chunks that have all their parts, and the sum of their tallies. Incomplete chunks are deleted."""
     parts = _in_order([*variables, TALLY])
     files: Counter[str] = Counter()
     done: set[str] = set()
     total: Counter[str] = Counter()
     with writing_to(store):
         for part in parts:
-            with os.scandir(_home(store, part)) as entries:
+            with os.scandir(_part_folder(store, part)) as entries:
                 for entry in entries:
                     if entry.name.partition(".")[0] == "c":
                         files[entry.name] += entry.is_file(follow_symlinks=False) and entry.stat().st_size > 0
         for chunk, count in files.items():
-            with suppress(ValueError):  # a tally that cannot be read is made again
+            with suppress(ValueError):  # a chunk with an unreadable tally counts as incomplete
                 if count == len(parts):
-                    total.update(json.loads((_home(store, TALLY) / chunk).read_bytes()))
+                    total.update(json.loads((_part_folder(store, TALLY) / chunk).read_bytes()))
                     done.add(chunk)
                     continue
             for part in reversed(parts):
-                (_home(store, part) / chunk).unlink(missing_ok=True)
+                (_part_folder(store, part) / chunk).unlink(missing_ok=True)
     return done, total

@@ -40,14 +40,14 @@ def _start_worker(address: str, threads: int, scratch: Path) -> subprocess.Popen
             stdout=log,
             stderr=log,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)},
-            # Ctrl-C is for the run, which then stops its workers.
+            # Ctrl-C should reach only the parent process, which then stops its workers.
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
 
 @contextmanager
-def started(workers: int, device: str) -> Iterator[Cluster]:
+def start(workers: int, device: str) -> Iterator[Cluster]:
     """A scheduler in this process, and `workers` processes that share out the cores."""
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pmqkd-")))
@@ -71,16 +71,16 @@ def started(workers: int, device: str) -> Iterator[Cluster]:
         def check_alive() -> None:
             if all(process.poll() is not None for process in processes):
                 last = (scratch / "log").read_text(errors="replace").strip().rpartition("\n")[2]
-                words = f"; their last words: {last}" if last else ""
-                raise SweepError(f"all local workers have died (exit status {processes[0].returncode}){words}")
+                detail = f"; the last line of their log: {last}" if last else ""
+                raise SweepError(f"all local workers have died (exit status {processes[0].returncode}){detail}")
 
         yield Cluster(client, device, without_workers=check_alive)
 
 
-def _exit_with_run(scratch: str, run: str) -> None:
+def _exit_with_parent(scratch: str, parent_pid: str) -> None:
     # Polled, since on Windows a thread that waits on a pipe stalls the loading of OpenBLAS (NumPy issue 24290).
     with suppress(psutil.NoSuchProcess):
-        process = psutil.Process(int(run))
+        process = psutil.Process(int(parent_pid))
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(_POLL_SECONDS)
     shutil.rmtree(scratch, ignore_errors=True)
@@ -94,5 +94,5 @@ async def _serve(address: str, threads: str, scratch: str) -> None:
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_exit_with_run, args=sys.argv[-2:], daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=sys.argv[-2:], daemon=True).start()
     asyncio.run(_serve(*sys.argv[1:-1]))

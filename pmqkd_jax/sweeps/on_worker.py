@@ -1,31 +1,45 @@
-"""The first thing that a Dask worker runs for each task. It is sent as text, and is never imported.
+"""The function that Dask is sent for every task. It checks the worker's versions before it unpickles the real call.
 
-Compiled code from another Python would crash the worker, and the scheduler may have no copy of this package.
+A call may hold a user's formula as bytecode, which would crash another version of Python. The scheduler imports this
+module too, so it imports little itself.
 """
 
-import importlib
+from __future__ import annotations
+
 import pickle
 import sys
 
+from distributed import get_worker
 
-def run_parcel(python: str, version: str, parcel: bytes) -> None:
-    from distributed import get_worker
+from pmqkd_jax import version
+from pmqkd_jax.sweeps.errors import SweepError
 
+
+def versions() -> tuple[str, str]:
+    """The versions of Python and of this package in this process."""
+    return "{}.{}".format(*sys.version_info), version.__version__
+
+
+def check_versions(expected: tuple[str, str], who: str) -> None:
+    """Raise unless this process, which the message calls `who`, has the client's `versions()`."""
+    python, package = versions()
+    expected_python, expected_package = expected
+    if python != expected_python:
+        raise SweepError(f"{who} runs Python {python}, but this is Python {expected_python}; use the same on both")
+    if package != expected_package:
+        raise SweepError(f"{who} has pmqkd_jax {package}, but this is version {expected_package}; install the same")
+
+
+def run_call(client_versions: tuple[str, str], call: bytes) -> None:
+    """Run a call from `tasks.pickled_call`. Every task checks the versions, since workers may join at any time."""
     try:
         worker = f"the worker {get_worker().address}"
-    except ValueError:  # outside a task; the client knows whom it asked
+    except ValueError:  # under Client.run, whose caller adds the address
         worker = "the worker"
-    if (own := "{}.{}".format(*sys.version_info)) != python:
-        raise OSError(f"{worker} runs Python {own}, but this is Python {python}; use the same on both")
+    check_versions(client_versions, worker)
     try:
-        found = getattr(importlib.import_module("pmqkd_jax"), "__version__", "of no version")
-    except ImportError as error:
-        raise OSError(f"{worker} cannot import pmqkd_jax ({error}); install {version} there") from None
-    if found != version:
-        raise OSError(f"{worker} has pmqkd_jax {found}, but this is version {version}; install the same")
-    try:
-        function, arguments = pickle.loads(parcel)
+        function, arguments = pickle.loads(call)
         function(*arguments)
     except Exception as error:
         kind = "" if isinstance(error, OSError | ValueError) else f"{type(error).__name__}: "
-        raise OSError(f"{worker} failed: {kind}{error}") from error
+        raise SweepError(f"{worker} failed: {kind}{error}") from error

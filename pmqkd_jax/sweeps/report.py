@@ -18,13 +18,14 @@ def _rounded(size: float) -> str:
     return size_text(float(f"{max(size, 1e5):.2g}"))
 
 
-def announce(store: Path, plan: Plan, done_points: int) -> None:
+def print_plan(store: Path, plan: Plan, done_points: int) -> None:
     grid = plan.request.grid
     axes = " × ".join(f"{size:,} {dim}" for dim, size in grid.sizes.items())
+    points = counted(grid.count, "point")
     chunks = counted(count_chunks(grid, plan.lengths), "chunk")
     size = expected_bytes(plan.request, plan.variables)
     lines = [
-        f"{counted(grid.count, 'point')}{f' ({axes})' if axes else ''} in {chunks}",
+        f"{points} ({axes}) in {chunks}" if axes else f"{points} in {chunks}",
         f"expected size on disk: about {_rounded(size)}, less where there is no key",
     ]
     if done_points:
@@ -35,6 +36,6 @@ def announce(store: Path, plan: Plan, done_points: int) -> None:
     print(*lines, sep="\n", file=sys.stderr, flush=True)
 
 
-def conclude(store: Path, counts: Mapping[str, int]) -> None:
+def print_summary(store: Path, counts: Mapping[str, int]) -> None:
     listed = ", ".join(f"{count:,} {status}" for status, count in counts.items())
     print(f"{store} is complete: {listed}", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""`sweep`: what `optimize` runs, over a grid of any size, into a store that can be resumed."""
+"""`sweep`: runs `optimize` over a large grid, a chunk at a time, into a store that can be resumed."""
 
 from __future__ import annotations
 
@@ -31,18 +31,18 @@ from pmqkd_jax.sweeps.chunks import MOST_CHUNK_POINTS, chunk_lengths, chunks_of,
 from pmqkd_jax.sweeps.errors import SweepError
 from pmqkd_jax.sweeps.executor import Executor
 from pmqkd_jax.sweeps.job import Job
-from pmqkd_jax.sweeps.ledger import new_run, take_stock
-from pmqkd_jax.sweeps.store import Plan, create, is_vacant, mend_coordinates, stored_plan
+from pmqkd_jax.sweeps.ledger import finished_chunks, new_run
+from pmqkd_jax.sweeps.store import Plan, create, is_vacant, repair_coordinates, stored_plan
 from pmqkd_jax.sweeps.variables import chosen_variables, is_sensitivity
 
 if TYPE_CHECKING:
     import xarray as xr
-
+    from distributed import Client
 
 # With every variable this is most of a terabyte.
 _SIZE_LIMIT = SizeLimit(10_000_000_000, "Use fewer values, or split the study into several sweeps")
 MOST_WORKERS = 256
-_OUTCOMES = tuple(STATUSES[code] for code in (OK, NO_KEY, NOT_CONVERGED))
+_ALWAYS_COUNTED = tuple(STATUSES[code] for code in (OK, NO_KEY, NOT_CONVERGED))
 
 
 @configurable()
@@ -50,7 +50,7 @@ def sweep(
     path: PathLike,
     *,
     variables: str | Iterable[str] | None = None,
-    scheduler: Any = None,
+    scheduler: str | Client | None = None,
     workers: int | None = None,
     chunk_points: int | None = None,
     points: Any = None,
@@ -71,14 +71,22 @@ def sweep(
 
     Args:
         path: The store, ending in .zarr.
-        **parameters: As for `optimize`, and so are the other arguments that it has.
-        variables: The results to store, such as `["key_rate", "plob"]`; by default all. `status` always is.
-        scheduler: The address of a Dask scheduler, or a `Client`. Its workers must have this Python and this
-            version of the package, and see the store at the same path.
+        variables: The results to store, such as `["key_rate", "plob"]`; by default all. `status` is always stored.
+        scheduler: The address of a Dask scheduler, or a `Client`. The scheduler and its workers must have this
+            Python and this version of the package, and the workers must see the store at the same path.
         workers: Start this many worker processes on this machine instead.
         chunk_points: The most points in a chunk. A store that exists keeps the chunks that it has.
+        points: A table with a row for each link, as for `optimize`.
+        profile: A table of the link over time, such as a satellite pass, as for `optimize`.
+        bridge_gaps: Whether to accept gaps in the times of `profile`, as for `optimize`.
+        within: An interval for each setting that is to be confined, such as `{"mu": (0.01, 0.5)}`.
+        sensitivity: Also store the logarithmic derivative of the rate in each link parameter.
+        best: The dimensions along which only the best value is kept, as for `optimize`.
+        config: A configuration that supplies further arguments, as for `optimize`.
+        device: `"auto"`, `"cpu"` or `"gpu"`. On a cluster, this is the workers' device.
         progress: Print the size before and the count of each status after, on standard error, with a
             progress bar between if that is a terminal.
+        **parameters: Link parameters, settings and choices, as for `optimize`.
 
     Returns:
         The store as a Dataset, whose values are read only when they are used. Its
@@ -88,6 +96,13 @@ def sweep(
         ValueError: For any bad input, and if `path` holds anything but this study as this code computes it.
             Nothing is written.
         OSError: If the disk or the cluster fails, or another run has the store. Finished chunks are kept.
+
+    Example:
+        >>> result = pm.sweep("rates.zarr", protocol="bb84", distance_km="0:100:25", variables="key_rate")
+        >>> result["key_rate"].shape
+        (5,)
+        >>> result.encoding["status_counts"]
+        {'ok': 5, 'no_key': 0, 'not_converged': 0}
     """
     call = Call(STUDIES["optimize"], parameters, points, profile, bridge_gaps, within, best, config=config)
     request = make_request(call, _SIZE_LIMIT)
@@ -105,12 +120,14 @@ def sweep(
     with ExitStack() as stack:
         executor = Executor(request, scheduler, workers, device, stack)
         if is_vacant(store):
-            _begin(store, request, names, chunk_points, executor)
-        tally = _fill(store, stored_plan(store, request, names), executor, progress)
-    return _conclude(store, request, names, tally, progress)
+            check_writable(store, folder=True)
+            lengths = chunk_lengths(request.grid.sizes, chunk_points or executor.chunk_points())
+            create(store, Plan(request, names, lengths, formula=executor.prepare()))
+        tally = _run_pending_chunks(store, stored_plan(store, request, names), executor, progress)
+    return _result(store, request, names, tally, progress)
 
 
-def _whole_number(name: str, value: Any, most: int) -> int | None:
+def _whole_number(name: str, value: int | None, most: int) -> int | None:
     if value is None:
         return None
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -119,16 +136,8 @@ def _whole_number(name: str, value: Any, most: int) -> int | None:
     return int(value)
 
 
-def _begin(
-    store: Path, request: Request, variables: tuple[str, ...], chunk_points: int | None, executor: Executor
-) -> None:
-    check_writable(store, folder=True)
-    lengths = chunk_lengths(request.grid.sizes, chunk_points or executor.chunk_points())
-    create(store, Plan(request, variables, lengths, formula=executor.made_ready()))
-
-
 @contextmanager
-def _saying_how_to_go_on(store: Path) -> Iterator[None]:
+def _with_resume_advice(store: Path) -> Iterator[None]:
     advice = f"The finished chunks are kept in {store}: run the same sweep again to go on"
     try:
         yield
@@ -139,34 +148,34 @@ def _saying_how_to_go_on(store: Path) -> Iterator[None]:
         raise
 
 
-def _fill(store: Path, plan: Plan, executor: Executor, progress: bool) -> Counter[str]:
-    """Do the unfinished chunks, and return the tally of the whole store."""
+def _run_pending_chunks(store: Path, plan: Plan, executor: Executor, progress: bool) -> Counter[str]:
+    """Compute the unfinished chunks, and return the tally of the whole store."""
     request, grid = plan.request, plan.request.grid
     total = count_chunks(grid, plan.lengths)
-    with new_run(store) as run, _saying_how_to_go_on(store):
-        done, tally = take_stock(store, plan.variables)
+    with new_run(store) as run, _with_resume_advice(store):
+        done, tally = finished_chunks(store, plan.variables)
         if done or plan.formula:
             check_finished_points(store, plan, done, executor.dispatcher)
-        mend_coordinates(store, plan)
+        repair_coordinates(store, plan)
         done_points = sum(tally[status] for status in STATUSES)
         if progress:
-            report.announce(store, plan, done_points)
+            report.print_plan(store, plan, done_points)
         if len(done) < total:
             job = Job(run, replace(request, grid=Grid({}, {})), plan.variables, plan.chunk_shape)
             with progress_bar("sweep", grid.count, shown=progress, done=done_points) as advance:
-                executor.work(job, chunks_of(grid, plan.lengths, lambda name: name not in done), advance)
-            done, tally = take_stock(store, plan.variables)
+                executor.run_chunks(job, chunks_of(grid, plan.lengths, lambda name: name not in done), advance)
+            done, tally = finished_chunks(store, plan.variables)
         if len(done) < total:
             raise SweepError(f"{total - len(done):,} of the chunks that were written are not in the store")
     return tally
 
 
-def _conclude(
+def _result(
     store: Path, request: Request, variables: tuple[str, ...], tally: Counter[str], progress: bool
 ) -> xr.Dataset:
-    counts = {status: tally[status] for status in STATUSES if status in _OUTCOMES or tally[status]}
+    counts = {status: tally[status] for status in STATUSES if status in _ALWAYS_COUNTED or tally[status]}
     if progress:
-        report.conclude(store, counts)
+        report.print_summary(store, counts)
     warn_of(request, tally)
     result = zarr_store.read(store)[list(variables)]  # Zarr lists them in no fixed order
     result.encoding["status_counts"] = counts

@@ -11,10 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pmqkd_jax.atomic import sync_folder, sync_tree
 from pmqkd_jax.formats import zarr_store
@@ -29,8 +27,8 @@ from pmqkd_jax.sweeps.errors import writing_to
 
 PENDING = "pending"
 
-# Results hardly compress where they vary, so the level is a quick one: level 1 saves 7% at thrice the time.
-_ZSTD: dict[str, Any] = {"level": -1, "checksum": True}
+# Results hardly compress where they vary, so a fast level is used. Level 1 saves 7% and takes three times as long.
+_ZSTD_LEVEL = -1
 
 
 @dataclass(frozen=True)
@@ -47,10 +45,10 @@ class Plan:
         return tuple(self.lengths[dim] for dim in self.request.grid.sizes)
 
 
-def encode(values: NDArray[Any], chunk_shape: tuple[int, ...], options: tuple[str, ...] | None) -> bytes:
-    """The file of one chunk of a variable. Text comes as indices into its `options`.
+def encode(values: np.ndarray, chunk_shape: tuple[int, ...], options: tuple[str, ...] | None) -> bytes:
+    """The bytes of one chunk of a variable. A text variable is given as indices into its `options`.
 
-    Zarr's own writer would put each variable in place at once, and a chunk's must all appear together.
+    Zarr's own writer is not used, as it commits each variable separately and those of a chunk must appear together.
     """
     from numcodecs import VLenUTF8, Zstd  # type: ignore[import-untyped]
 
@@ -58,21 +56,21 @@ def encode(values: NDArray[Any], chunk_shape: tuple[int, ...], options: tuple[st
         values = np.pad(values, [(0, full - size) for full, size in zip(chunk_shape, values.shape, strict=True)])
     flat = values.ravel()
     data = VLenUTF8().encode(as_text(flat, options, object)) if options else np.asarray(flat, "<f8")
-    return bytes(Zstd(**_ZSTD).encode(data))
+    return bytes(Zstd(level=_ZSTD_LEVEL, checksum=True).encode(data))
 
 
-def decode(array: Path, chunk: Chunk, chunk_shape: tuple[int, ...], options: tuple[str, ...] | None) -> NDArray[Any]:
+def decode(array: Path, chunk: Chunk, chunk_shape: tuple[int, ...], options: tuple[str, ...] | None) -> np.ndarray:
     """The flat values that `encode` was given."""
     from numcodecs import VLenUTF8, Zstd
 
-    data = Zstd(**_ZSTD).decode((array / chunk.name).read_bytes())
+    data = Zstd(level=_ZSTD_LEVEL, checksum=True).decode((array / chunk.name).read_bytes())
     flat = VLenUTF8().decode(data) if options else np.frombuffer(data, "<f8")
     values = flat.reshape(chunk_shape or 1)[tuple(map(slice, chunk.grid.shape))].ravel()
     return np.select([values == text for text in options], range(len(options)), np.nan) if options else values
 
 
 def _write_empty(folder: Path, plan: Plan) -> None:
-    """Coordinates and metadata. A chunk without a file reads as its fill value: pending, or NaN."""
+    """Write the coordinates and metadata. A chunk without a file reads as its fill value: pending, or NaN."""
     import zarr
     from zarr.codecs import ZstdCodec
 
@@ -89,13 +87,14 @@ def _write_empty(folder: Path, plan: Plan) -> None:
             chunks=plan.chunk_shape,
             dtype=str if name in texts else "<f8",
             fill_value=PENDING if name == "status" else "" if name in texts else np.nan,
-            compressors=ZstdCodec(**_ZSTD),
+            compressors=ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
             chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=tuple(grid.sizes),
             attributes=dict(attrs_of(name, variants)),
         )
     configuration = configuration_of(plan.request, plan.variables) | {"chunks": plan.lengths}
-    configuration |= {"formula": plan.formula} if plan.formula else {}
+    if plan.formula:
+        configuration["formula"] = plan.formula
     root.attrs["sweep"] = json.dumps(configuration, allow_nan=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
@@ -104,7 +103,8 @@ def _write_empty(folder: Path, plan: Plan) -> None:
 
 
 @contextmanager
-def _empty_beside(store: Path, plan: Plan) -> Iterator[Path]:
+def _temporary_store(store: Path, plan: Plan) -> Iterator[Path]:
+    """A temporary store without chunks, in the same folder as `store`."""
     folder = store.parent / f".pmqkd-{secrets.token_hex(6)}.zarr"
     try:
         with writing_to(store):
@@ -115,8 +115,8 @@ def _empty_beside(store: Path, plan: Plan) -> Iterator[Path]:
 
 
 def create(store: Path, plan: Plan) -> None:
-    """Make the store whole, under another name, and move it into place unless another run was quicker."""
-    with _empty_beside(store, plan) as folder:
+    """Write an empty store under a temporary name, and move it into place unless another run has done so first."""
+    with _temporary_store(store, plan) as folder:
         try:
             if store.is_dir():
                 store.rmdir()  # fails unless it is empty
@@ -127,7 +127,7 @@ def create(store: Path, plan: Plan) -> None:
         sync_folder(store.parent)
 
 
-def _has_sound_coordinates(store: Path) -> bool:
+def _has_readable_coordinates(store: Path) -> bool:
     try:
         with reading(store), zarr_store.read(store) as stored:
             stored.coords.to_dataset().load()
@@ -136,11 +136,11 @@ def _has_sound_coordinates(store: Path) -> bool:
     return True
 
 
-def mend_coordinates(store: Path, plan: Plan) -> None:
-    """Write the coordinates anew if one is lost or damaged. They follow from the plan, which is the store's own."""
-    if _has_sound_coordinates(store):
+def repair_coordinates(store: Path, plan: Plan) -> None:
+    """Rewrite the coordinates from the store's own plan, if one is lost or damaged."""
+    if _has_readable_coordinates(store):
         return
-    with _empty_beside(store, plan) as folder:
+    with _temporary_store(store, plan) as folder:
         for array in [entry for entry in folder.iterdir() if entry.is_dir() and entry.name not in plan.variables]:
             shutil.rmtree(store / array.name, ignore_errors=True)
             array.rename(store / array.name)
@@ -163,12 +163,13 @@ def refusal(store: Path, reason: str) -> InputError:
 
 
 def stored_plan(store: Path, request: Request, variables: tuple[str, ...]) -> Plan:
-    """The plan of an existing store, which must be one of this very study. Nothing is written."""
+    """The plan of an existing store, which must be of the same study. Nothing is written."""
     attrs = zarr_store.root_attrs(store)
     if "sweep" not in attrs:
         kind = "a saved result" if "pmqkd_jax_version" in attrs else "a folder with other things in it"
         raise refusal(store, f"is not the store of a sweep, but {kind}")
-    if (version := attrs.get("format_version")) != FORMAT_VERSION:
+    version = attrs.get("format_version")
+    if version != FORMAT_VERSION:
         raise refusal(store, f"has another layout: its format_version is {version}, not {FORMAT_VERSION}")
     try:
         stored = json.loads(attrs["sweep"])

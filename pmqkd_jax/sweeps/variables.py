@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def is_sensitivity(name: str) -> bool:
     return name.startswith("sensitivity_")
 
 
-def _names(variables: Any) -> list[str]:
+def _names(variables: str | Iterable[str]) -> list[str]:
     items = variables.split(",") if isinstance(variables, str) else variables
     names = list(items) if isinstance(items, Iterable) else []
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
@@ -28,7 +27,7 @@ def _names(variables: Any) -> list[str]:
     return [name.strip().replace("-", "_") for name in names]
 
 
-def chosen_variables(request: Request, variables: Any, sensitivity: bool) -> tuple[str, ...]:
+def chosen_variables(request: Request, variables: str | Iterable[str] | None, sensitivity: bool) -> tuple[str, ...]:
     """The data variables of the store, in `optimize`'s order. `status` is always one."""
     known = result_names(replace(request, sensitivity=True))
     wanted = [name for name in known if not is_sensitivity(name)] if variables is None else _names(variables)
@@ -54,8 +53,8 @@ def expected_bytes(request: Request, variables: Iterable[str]) -> int:
     Digits that differ from point to point hardly compress, and values that repeat take next to no room.
     """
     grid = request.grid
-    sizes = np.unique(np.isfinite(grid.inputs["rounds"].values)) if "rounds" in grid.inputs else (True, False)
-    repeating = {"status", *request.variants.idle(sizes), *grid.inputs, *winner_names(request)}
+    is_finite = np.unique(np.isfinite(grid.inputs["rounds"].values)) if "rounds" in grid.inputs else (True, False)
+    repeating = {"status", *request.variants.idle(is_finite), *grid.inputs, *winner_names(request)}
     for name, setting in request.variants.settings.items():
         if setting.whole or (setting.on_equal_arms is not None and not sides_given(grid.inputs)):
             repeating.add(name)

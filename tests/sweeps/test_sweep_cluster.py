@@ -13,8 +13,9 @@ import pmqkd_jax as pm
 from pmqkd_jax.cli.main import run
 
 LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
-NO_PACKAGE = "import sys; sys.modules['pmqkd_jax'] = None"
-OTHER_VERSION = "import pmqkd_jax; pmqkd_jax.__version__ = '0.0.1'"
+NO_PACKAGE = """import sys
+sys.modules.update(dict.fromkeys(['pmqkd_jax', *(name for name in sys.modules if name.startswith('pmqkd_jax.'))]))"""
+OTHER_VERSION = "from pmqkd_jax import version; version.__version__ = '0.0.1'"
 OTHER_PYTHON = """import collections, sys
 sys.version_info = collections.namedtuple('Version', 'major minor micro')(3, 99, 0)"""
 EDITED_FORMULA = """from pmqkd_jax.protocols.pm import key
@@ -31,7 +32,7 @@ class Dask:
     def __init__(self, processes):
         self.processes = processes
         file = processes.folder / "scheduler.json"
-        code = f"{NO_PACKAGE}\nfrom distributed.cli.dask_scheduler import main\nmain()"
+        code = "from distributed.cli.dask_scheduler import main\nmain()"
         self.scheduler = processes.python(code, *LOOPBACK, "--port=0", "--scheduler-file", file)
         processes.wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("\n}"))
         self.address = json.loads(file.read_text())["address"]
@@ -96,13 +97,30 @@ def test_an_unfit_worker_is_named_whenever_it_joins(study, store, processes, clu
         ("", "failed: cannot find this run's store"),
         (f"{STORE_AGAIN}\n{EDITED_FORMULA}", "failed: its code differs from that of the run"),
         (OTHER_VERSION, f"has pmqkd_jax 0.0.1, but this is version {pm.__version__}"),
-        (NO_PACKAGE, "cannot import pmqkd_jax"),
         (OTHER_PYTHON, "runs Python 3.99, but this is Python 3."),
+        (NO_PACKAGE, "cannot import pmqkd_jax"),
     ):
         cluster.client.run(exec, fault, {})
         assert run(["sweep", *study.flags, "--scheduler", cluster.address, "-o", str(store)]) == 1
         assert f"the worker {next(iter(cluster.client.nthreads()))} {named}" in capsys.readouterr().err
     assert study.check(store) == study.expected.key_rate.size
+
+
+def test_a_scheduler_without_this_version_is_named(study, store, cluster):
+    for fault, named in ((OTHER_VERSION, "has pmqkd_jax 0.0.1"), (NO_PACKAGE, "cannot import pmqkd_jax")):
+        cluster.client.run_on_scheduler(exec, fault, {})
+        with pytest.raises(OSError, match=f"the scheduler {named}"):
+            study.run(store, scheduler=cluster.client)
+
+
+def test_a_late_worker_without_the_package(study, store, processes, cluster, background, capsys):
+    import time
+
+    sweep = background(study.run, store, scheduler=cluster.client)
+    processes.wait_until(cluster.tasks)
+    w = cluster.worker(first=NO_PACKAGE)
+    time.sleep(15)
+    raise Exception(sweep.done() and sweep.exception(), w.poll(), w.log.read_text()[-2500:], cluster.client.nthreads())
 
 
 def test_a_scheduler_that_dies_ends_the_run(study, store, processes, cluster):
