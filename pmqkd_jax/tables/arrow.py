@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,6 +19,7 @@ from pmqkd_jax.tables.cells import MOST_CHARACTERS
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _MOST_THREADS = 8
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def from_numbers(values: NDArray[Any]) -> pa.Array:
@@ -44,6 +46,8 @@ def to_numbers(array: pa.Array) -> NDArray[Any]:
 def numpy_values(column: pa.ChunkedArray, place: str) -> NDArray[Any]:
     """Floats with NaN and text with "" for a null. What NumPy has no type for comes as objects, with None."""
     if pa.types.is_dictionary(column.type):
+        if column.type.value_type == pa.string_view():  # a categorical of polars, which Arrow cannot decode directly
+            column = column.cast(pa.dictionary(column.type.index_type, pa.large_string()))
         column = column.cast(column.type.value_type)
     kind = column.type
     if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()):
@@ -56,6 +60,22 @@ def numpy_values(column: pa.ChunkedArray, place: str) -> NDArray[Any]:
     if is_plain or pa.types.is_floating(kind) or (pa.types.is_timestamp(kind) and not kind.tz):
         return column.to_numpy()
     return np.fromiter(column.to_pylist(), object, len(column))
+
+
+def column_layout(schema: pa.Schema, rows: int) -> tuple[dict[str, range], list[int]]:
+    """The columns of a table that pandas may have made, with a named index first and an unnamed one left out.
+
+    Returns the index levels that pandas stored only as a range, and the positions of the stored columns.
+    """
+    names, index = schema.names, (schema.pandas_metadata or {}).get("index_columns", [])
+    ranges = {
+        str(level["name"]): range(level["start"], level["stop"], level["step"])
+        for level in index
+        if isinstance(level, dict) and level["name"] not in (None, *names)
+    }
+    positions = [position for position, name in enumerate(names) if not _UNNAMED_INDEX.fullmatch(name)]
+    positions.sort(key=lambda position: names[position] not in index)
+    return {name: steps for name, steps in ranges.items() if len(steps) == rows}, positions
 
 
 def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:

@@ -52,6 +52,8 @@ def cell_of(value: Any) -> str:
     """A value that has a type of its own, as a cell."""
     if value is None or value is np.ma.masked or (isinstance(value, float | np.floating) and math.isnan(value)):
         return ""
+    if type(value).__name__ in ("NAType", "NaTType"):  # the missing values of pandas, which is slow to import
+        return ""
     return Stored(value) if isinstance(value, Real | Decimal) else str(value)
 
 
@@ -71,6 +73,11 @@ def visible(cell: str) -> str:
     while (trimmed := cell.strip().strip(_INVISIBLE)) != cell:
         cell = trimmed
     return cell
+
+
+def uncommented(cells: list[str]) -> list[str]:
+    """The row without the # that may precede its first cell."""
+    return [cells[0].lstrip("\ufeff# "), *cells[1:]] if cells else []
 
 
 def read_number(cell: str) -> Number | None:

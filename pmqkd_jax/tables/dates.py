@@ -18,6 +18,7 @@ _TIME_OF_DAY = re.compile(
 )
 _DATE = re.compile(r"\d:\d\d|^\d{4}-\d\d-\d\d|^\d{8}T\d{4}")
 _DAY_OF_YEAR = re.compile(r"(\d{4})[-/:](\d{3})[T :](.*)")
+_SHORT_YEAR = re.compile(r"\d\d[-/.]\d\d[-/.]\d\d\b")
 
 
 def is_date(cell: str) -> bool:
@@ -30,7 +31,7 @@ def is_time_of_day(cell: str) -> bool:
 
 
 def seconds_since_first(cells: Sequence[str]) -> NDArray[np.float64]:
-    """Raises CellError for a cell that cannot be read. A date without a zone is taken as UTC."""
+    """The seconds from the first cell to each. Raises CellError for a cell that cannot be read."""
     if re.fullmatch(r"\d+:\d\d([.,]\d+)?", cells[0]):
         raise CellError(0, f"{cells[0]!r} may be hours and minutes, or minutes and seconds; write it as 00:10:30")
     if is_time_of_day(cells[0]):
@@ -39,15 +40,19 @@ def seconds_since_first(cells: Sequence[str]) -> NDArray[np.float64]:
         dates = [datetime.datetime.fromisoformat(_with_month(cell)) for cell in cells]
     except (ValueError, OverflowError):
         return _other_dates(cells)
-    dates = [date if date.tzinfo else date.replace(tzinfo=datetime.UTC) for date in dates]
+    for index, date in enumerate(dates):
+        if (date.tzinfo is None) != (dates[0].tzinfo is None):
+            raise CellError(index, "some rows have a time zone and others have none; give it in all rows or in none")
     return np.array([(date - dates[0]).total_seconds() for date in dates])
 
 
 def _with_month(cell: str) -> str:
     """2031-063T22:10:00, as ground stations write it, with its month and day."""
-    if not (found := _DAY_OF_YEAR.fullmatch(cell)):
+    found = _DAY_OF_YEAR.fullmatch(cell)
+    if not found:
         return cell
-    return f"{datetime.date(int(found[1]), 1, 1) + datetime.timedelta(int(found[2]) - 1)}T{found[3]}"
+    date = datetime.date(int(found[1]), 1, 1) + datetime.timedelta(int(found[2]) - 1)
+    return f"{date}T{found[3]}" if date.year == int(found[1]) else cell
 
 
 def _unreadable(cells: Sequence[str], index: int) -> CellError:
@@ -65,7 +70,8 @@ def _times_of_day(cells: Sequence[str]) -> NDArray[np.float64]:
         hour = int(hours) % 12 + 12 * (half.upper() == "PM") if half else int(hours)
         seconds[index] = _DAY_S * int(days or 0) + 3600 * hour + 60 * int(minutes) + float(rest.replace(",", "."))
     steps = np.diff(seconds)
-    if not ((steps > 0).all() or (steps < 0).all()):  # it passes midnight
+    is_monotonic = (steps > 0).all() or (steps < 0).all()
+    if not is_monotonic or (len(steps) == 1 and steps[0] < 0):  # the times may pass midnight
         seconds = np.unwrap(seconds, period=_DAY_S)
     return seconds - seconds[0]
 
@@ -74,9 +80,12 @@ def _other_dates(cells: Sequence[str]) -> NDArray[np.float64]:
     """In the format of the first. If 03/04 can be read both ways, the reading with the shorter span is taken."""
     import pandas as pd
 
+    orders: list[dict[str, bool]] = [{}] if re.match(r"\d{4}", cells[0]) else [{}, {"dayfirst": True}]
+    if _SHORT_YEAR.match(cells[0]):
+        orders.append({"yearfirst": True})
+    texts = [cell if re.search(r"\d", cell) else "" for cell in cells]  # pandas would read "now" and "today"
     with warnings.catch_warnings(action="ignore"):  # pandas says which way round it took the day and the month
-        ways = (False,) if re.match(r"\d{4}", cells[0]) else (False, True)
-        readings = [pd.to_datetime(list(cells), dayfirst=way, utc=True, errors="coerce") for way in ways]
+        readings = [pd.to_datetime(texts, utc=True, errors="coerce", **order) for order in orders]
     whole = [((dates - dates[0]) / pd.Timedelta(seconds=1)).to_numpy() for dates in readings if not dates.hasnans]
     if not whole:
         raise _unreadable(cells, max(int(dates.isna().argmax()) for dates in readings))

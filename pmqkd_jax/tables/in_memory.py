@@ -34,11 +34,16 @@ def columns_of(table: Any, source: str, vocabulary: Vocabulary) -> list[tuple[An
 def _from_arrow(table: Any, source: str) -> list[tuple[Any, Any]]:
     import pyarrow as pa
 
-    from pmqkd_jax.tables.arrow import numpy_values
+    from pmqkd_jax.tables.arrow import column_layout, numpy_values
 
-    table = pa.table(table)
-    columns = zip(table.column_names, table.columns, strict=True)
-    return [(name, numpy_values(column, f"{source}, column {name}")) for name, column in columns]
+    try:
+        table = pa.table(table)
+        ranges, positions = column_layout(table.schema, len(table))
+        names = table.column_names
+        stored = [(names[i], numpy_values(table[i], f"{source}, column {names[i]}")) for i in positions]
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+        raise InputError(f"cannot read the columns of {source}: {error!s:.200}") from None
+    return [*((name, np.array(steps)) for name, steps in ranges.items()), *stored]
 
 
 def unmasked(values: Any) -> Any:
@@ -51,8 +56,8 @@ def unmasked(values: Any) -> Any:
         return cells
     if cells.dtype.kind in "SU":
         return np.where(mask, "", texts_of(cells))
-    if cells.dtype.kind in "fM":
-        return np.where(mask, np.array("NaT" if cells.dtype.kind == "M" else "nan", cells.dtype), cells)
+    if cells.dtype.kind in "fmM":
+        return np.where(mask, np.array("nan" if cells.dtype.kind == "f" else "NaT", cells.dtype), cells)
     return np.where(mask, None, cells.astype(object))  # type: ignore[call-overload]
 
 
@@ -70,6 +75,8 @@ def table_of(given: list[tuple[Any, Any]], source: str, vocabulary: Vocabulary) 
     for header, (_, values) in zip(headers, given, strict=True):
         if header is None:
             raise InputError(f"{source}: a column has no name")
+        if isinstance(values, np.ma.MaskedArray) and values.dtype.kind == "m":
+            values = unmasked(values)  # the conversion to seconds would drop the mask
         if header.quantity:
             if header.unit and split_unit(header.quantity, values)[1]:
                 raise InputError(f"{source}: the column {header.name} has a unit in its name and one of its own")

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from pmqkd_jax.model.messages import InputError, known_names
-from pmqkd_jax.tables.cells import SPREADSHEET_ERROR, is_number, visible
+from pmqkd_jax.tables.cells import SPREADSHEET_ERROR, is_number, uncommented, visible
 from pmqkd_jax.tables.decoding import encoding_of
 from pmqkd_jax.tables.headers import Vocabulary
-from pmqkd_jax.tables.units_row import with_units_joined
+from pmqkd_jax.tables.units_row import check_skipped_row, with_units_joined
 from pmqkd_jax.tables.vertical import Row, first_entry, turned
 
 # The header must lie within this many rows of the top.
@@ -71,13 +71,13 @@ def text_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
         # Each line on its own terms, so that a stray quote in a title cannot swallow the header.
         lines = top[index : index + 20]
         options = [(_record(lines, mark), mark) for mark in marks]
-        return max(options, key=lambda option: (vocabulary.count(_uncommented(option[0])), len(option[0])))
+        return max(options, key=lambda option: (vocabulary.count(uncommented(option[0])), len(option[0])))
 
     def top_rows(marks: tuple[str, ...]) -> Iterator[Row]:
         return ((index + 1, split(index, marks)[0]) for index in range(first, len(top)))
 
     def names_a_column(marks: tuple[str, ...]) -> bool:
-        return any(vocabulary.count(_uncommented(row[1])) for row in with_units_joined(top_rows(marks), vocabulary, {}))
+        return any(vocabulary.count(uncommented(row[1])) for row in with_units_joined(top_rows(marks), vocabulary, {}))
 
     # Spaces are the last resort, since they also stand within names, numbers and titles.
     marks = tuple(declared or _DELIMITERS)
@@ -141,18 +141,13 @@ def _records(lines: Iterable[str], delimiter: str, first: int, source: str) -> I
         raise InputError(f"{source}, row {number}: cannot split it into cells; check its quotes ({error})") from None
 
 
-def _is_commented(cells: Sequence[str]) -> bool:
-    return next(filter(None, map(visible, cells)), "").startswith("#")
-
-
-def _uncommented(cells: list[str]) -> list[str]:
-    return [cells[0].lstrip("\ufeff# "), *cells[1:]] if cells else []
-
-
 def find_header(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> tuple[Row, int]:
     """The header, with any units from the row below it, and the number of the last row that belongs to it."""
     last_rows: dict[int, int] = {}
+    rows, top = itertools.tee(rows)
     header = _header_row(with_units_joined(rows, vocabulary, last_rows), source, vocabulary)
+    for number, cells in itertools.takewhile(lambda row: row[0] < header[0], top):
+        check_skipped_row(f"{source}, row {number}", header[1], cells, vocabulary)
     return header, last_rows.get(header[0], header[0])
 
 
@@ -169,11 +164,9 @@ def _header_row(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> Row
     stray_at: int | None = None
     for number, cells in rows:
         filled = [cell for cell in cells if visible(cell)]
-        if not filled:
-            continue
-        if _is_commented(filled):
-            if numbers_at is None and vocabulary.count(_uncommented(cells)):
-                comment = number, _uncommented(cells)
+        if visible(filled[0]).startswith("#"):
+            if numbers_at is None and vocabulary.count(uncommented(cells)):
+                comment = number, uncommented(cells)
             continue
         numeric = [is_number(cell) for cell in filled]
         if any(numeric) and best:
@@ -209,9 +202,10 @@ def data_rows(sheet: Sheet, vocabulary: Vocabulary, *, starts_with_text: bool, c
             place = f"{sheet.source}, row {number}"
             if not any(map(visible, cells)) or _is_comment(cells, starts_with_text and len(cells) >= width):
                 # Each call of numpy.savetxt that appends writes its own header as a comment.
-                names = list(filter(visible, _uncommented(cells)))
+                names = list(filter(visible, uncommented(cells)))
                 if 1 < len(names) == vocabulary.count(names) and names != list(filter(visible, sheet.header[1])):
                     raise InputError(f"{place}: a second, different header; put each table in a file of its own")
+                check_skipped_row(place, sheet.header[1], cells, vocabulary)
                 continue
             if len(cells) > width:
                 is_unusual = len(cells) != (usual_width or len(cells))
@@ -229,7 +223,7 @@ def _is_comment(cells: list[str], may_be_name: bool) -> bool:
     first = visible(cells[0])
     if first == "```" and len(cells) == 1:  # the end of a table pasted from Markdown
         return True
-    if not first.startswith("#") or any(map(is_number, _uncommented(cells))):
+    if not first.startswith("#") or any(map(is_number, uncommented(cells))):
         return False
     if may_be_name:
         return first.startswith("# ") and len(cells) > 1 and not any(map(visible, cells[1:]))

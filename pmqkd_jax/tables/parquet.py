@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,11 +12,10 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.tables.arrow import numpy_values
+from pmqkd_jax.tables.arrow import column_layout, numpy_values
 from pmqkd_jax.tables.layout import Sheet
 
 MOST_CELLS = 500_000_000  # 4 GB of numbers, to which a small file can unpack
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 @contextmanager
@@ -54,16 +52,7 @@ def parquet_sheet(data: bytes, source: str) -> Sheet:
     file = opened(data, source)
     with _reading(source):
         names = file.schema_arrow.names
-        index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-        # Evenly spaced whole numbers are stored as their range, and not as a column.
-        ranges = {
-            str(level["name"]): steps
-            for level in index
-            if isinstance(level, dict) and level["name"] not in (None, *names)
-            if len(steps := range(level["start"], level["stop"], level["step"])) == file.metadata.num_rows
-        }
-    positions = [position for position, name in enumerate(names) if not _UNNAMED_INDEX.fullmatch(name)]
-    positions.sort(key=lambda position: names[position] not in index)
+        ranges, positions = column_layout(file.schema_arrow, file.metadata.num_rows)
     if not (file.metadata.num_rows and (positions or ranges)):
         raise InputError(f"{source} has no rows")
 
