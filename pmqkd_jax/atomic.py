@@ -1,4 +1,4 @@
-"""Output that is written whole or not at all."""
+"""Atomic writes of files and folders, and checks of paths."""
 
 from __future__ import annotations
 
@@ -7,14 +7,13 @@ import re
 import secrets
 import shutil
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pmqkd_jax.model.messages import InputError
 
 PathLike = str | os.PathLike[str]
-
 
 _URL = re.compile(r"(\w+::)*[A-Za-z][A-Za-z0-9+.-]+://")
 
@@ -33,6 +32,15 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on a name like ~old.csv)
 
 
+def checked_ending(path: PathLike, endings: Collection[str], what: str, hint: str = "") -> str:
+    """The file ending of `path` in lower case, which must be one of the `endings` that `what` can have."""
+    ending = as_path(path).suffix.lower()
+    if ending not in endings:
+        found = f"the unknown file ending {ending!r}" if ending else "no file ending"
+        raise InputError(f"{path} has {found}; {what} ends in {', '.join(endings)}{hint}")
+    return ending
+
+
 def is_same_file(first: PathLike, second: PathLike) -> bool:
     return not is_standard_stream(first) and _target(first) == _target(second)
 
@@ -44,8 +52,8 @@ def check_writable(path: PathLike, *, folder: bool = False) -> None:
         if not target.parent.is_dir():
             raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
         _check_replaceable(path, target, folder)
-        # Permission bits do not tell: root ignores them, and read-only or network mounts refuse anyway.
-        probe = _beside(target, "")
+        # Try a real write, since root ignores permission bits, and read-only or network mounts refuse despite them.
+        probe = _temporary_path(target, "")
         probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:
@@ -60,10 +68,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
     A folder replaces a folder: the caller must have checked that the old one may go.
     """
     target = _target(path)
-    temporary = _beside(target, as_path(path).suffix)
+    temporary = _temporary_path(target, as_path(path).suffix)
     try:
         yield temporary
-        sync_tree(temporary)  # or a power cut could leave empty files under the old name
+        sync_tree(temporary)  # otherwise a power cut could leave empty files under the final name
         if temporary.is_dir():
             _replace_folder(temporary, target)
         else:
@@ -78,7 +86,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def sync_folder(folder: Path) -> None:
-    """Make the names in `folder` outlast a power cut."""
+    """Flush the directory entries of `folder` to disk."""
     with suppress(OSError):  # Windows and some network file systems cannot, and do not need to
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -88,7 +96,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def sync_tree(path: Path) -> None:
-    """Make a file, or a folder with all that is in it, outlast a power cut."""
+    """Flush a file, or a folder and everything in it, to disk."""
     if not path.is_dir():
         with path.open("rb+") as written:
             os.fsync(written.fileno())
@@ -102,7 +110,7 @@ def _target(path: PathLike) -> Path:
     return Path(os.path.realpath(as_path(path)))
 
 
-def _beside(target: Path, ending: str) -> Path:
+def _temporary_path(target: Path, ending: str) -> Path:
     # Not built from the target's name, which may already be as long as a name can be.
     return target.parent / f".pmqkd-{secrets.token_hex(6)}{ending}"
 
@@ -127,8 +135,8 @@ def _replace_file(temporary: Path, target: Path) -> None:
 
 
 def _replace_folder(temporary: Path, target: Path) -> None:
-    # A folder cannot be renamed over a full one, so the old one steps aside until the new one is in place.
-    earlier = _beside(target, ".old")
+    # A folder cannot be renamed over a non-empty one, so the old one is moved aside first.
+    earlier = _temporary_path(target, ".old")
     try:
         if target.is_dir():
             target.rename(earlier)

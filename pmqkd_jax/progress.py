@@ -7,12 +7,12 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class _Bar(NamedTuple):
     advance: Callable[[int], None]
-    wait: Callable[[str], None]  # says why nothing is counted, until the next advance
+    wait: Callable[[str], None]  # shows why there is no progress, until the next advance
 
 
 _HIDDEN = _Bar(lambda count: None, lambda reason: None)
@@ -25,7 +25,7 @@ def advance(count: int) -> None:
 
 
 def waiting_for(reason: str) -> None:
-    """Say beside that bar why it stands still."""
+    """Show why the current bar, if any, is not advancing."""
     _current.get().wait(reason)
 
 
@@ -36,8 +36,8 @@ def _in_notebook() -> bool:
 
 @contextmanager
 def _notebook_bar(label: str, total: int, done: int) -> Iterator[_Bar]:
-    """Plain HTML, since Rich would need widgets that a notebook may not have."""
-    display: Any = sys.modules["IPython"].display
+    """A bar in plain HTML, since Rich would need widgets that a notebook may not have."""
+    display = sys.modules["IPython"].display
     handle, finished = display.display(display.HTML(""), display_id=True), done
 
     def show(count: int, reason: str = "") -> None:
@@ -74,11 +74,11 @@ def _terminal_bar(label: str, total: int, done: int) -> Iterator[_Bar]:
     )
     with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         # Without a total the bar pulses, where it would stand at 0%.
-        task, said = bar.add_task(label, total=total if done else None, completed=done), set()
+        task, printed = bar.add_task(label, total=total if done else None, completed=done), set()
 
         def wait(reason: str) -> None:
-            if reason not in said:
-                said.add(reason)
+            if reason not in printed:
+                printed.add(reason)
                 bar.console.print(reason, markup=False, highlight=False)
 
         yield _Bar(lambda count: bar.update(task, total=total, advance=count), wait)

@@ -1,1 +1,1 @@
-"""What the package stores: a result in each of its file formats."""
+"""Writing and reading results in each supported file format."""

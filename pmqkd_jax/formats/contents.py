@@ -1,14 +1,14 @@
-"""What every result format shares: the version stamp, the names, and a dataset in plain NumPy types."""
+"""What all result formats share: the version stamp, the column order, and conversion to plain NumPy types."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pmqkd_jax.model.common import POINT
 from pmqkd_jax.model.messages import InputError
@@ -19,7 +19,7 @@ from pmqkd_jax.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
-# Raised only when an older package would misread the files.
+# Increment this only when an older version of the package would misread the files.
 FORMAT_VERSION = 1
 VERSION_KEYS = ("format_version", "pmqkd_jax_version")
 
@@ -27,10 +27,10 @@ NUMBERS = {name: quantity for name, quantity in QUANTITIES.items() if name != "s
 TEXT = ("name", "status", *CHOICES)
 
 
-def check_stamp(attrs: Mapping[Any, Any], source: object) -> None:
+def check_stamp(attrs: Mapping[str, object], source: object) -> None:
     """Raise InputError unless `attrs` are those of a result that this version can read.
 
-    One that xarray itself wrote has no format version, and the first one's layout.
+    A result that was saved directly with xarray has no format version, and counts as version 1.
     """
     version = attrs.get("format_version", 1)
     if "pmqkd_jax_version" not in attrs or not isinstance(version, int | np.integer) or version < 1:
@@ -44,7 +44,7 @@ def check_stamp(attrs: Mapping[Any, Any], source: object) -> None:
 
 @contextmanager
 def reading(name: object) -> Iterator[None]:
-    """Turns what each library raises for a damaged file into an InputError."""
+    """Turn the various exceptions that libraries raise for a damaged file into an InputError."""
     try:
         yield
     except (InputError, MemoryError, ImportError, Warning):
@@ -54,7 +54,7 @@ def reading(name: object) -> Iterator[None]:
         raise InputError(f"cannot read {name}: it is damaged, or is not a saved result ({cause})") from error
 
 
-def plain_values(values: Any) -> NDArray[Any]:
+def plain_values(values: ArrayLike) -> NDArray[Any]:
     """`values` as a NumPy array, with any kind of text as fixed-width str."""
     array = np.asarray(values)
     if array.dtype.kind == "T":  # casts only to a given width
@@ -64,7 +64,7 @@ def plain_values(values: Any) -> NDArray[Any]:
     return array.astype(str) if array.dtype.kind in "OS" else array
 
 
-def _plain_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+def _plain_attrs(attrs: Mapping[str, object]) -> dict[str, object]:
     return {
         key: value.tolist() if isinstance(value, np.generic | np.ndarray) else value for key, value in attrs.items()
     }
@@ -74,14 +74,14 @@ def plain(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` in memory, with str arrays for text, Python values for attrs, and no storage settings."""
     import xarray as xr
 
-    def rebuilt(variables: Mapping[Any, Any]) -> dict[Any, Any]:
+    def rebuilt(variables: Mapping[Hashable, xr.DataArray]) -> dict[Hashable, tuple[object, ...]]:
         return {name: (v.dims, plain_values(v.values), _plain_attrs(v.attrs)) for name, v in variables.items()}
 
     return xr.Dataset(rebuilt(dataset.data_vars), rebuilt(dataset.coords), _plain_attrs(dataset.attrs))
 
 
 def stamped(dataset: xr.Dataset) -> xr.Dataset:
-    """`dataset`, plain and ready to store. It keeps the package version that computed it."""
+    """`dataset` in plain types with the version attributes. An existing package version is kept."""
     dataset = plain(dataset)
     for name, variable in dataset.variables.items():
         if not all(isinstance(key, str) for key in (name, *variable.dims)):
@@ -93,32 +93,27 @@ def stamped(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def grid_sizes(dataset: xr.Dataset | Result) -> dict[str, int]:
-    """The dimensions in the order of the results, the last of which runs fastest through the rows."""
+    """The dimensions and their sizes, in the order of the result variables. The last varies fastest in a table."""
     widest = max((variable.dims for variable in dataset.data_vars.values()), key=len, default=())
     return {str(dim): dataset.sizes[str(dim)] for dim in (*widest, *dataset.sizes)}
 
 
-def variable_attrs(dataset: xr.Dataset | Result, name: str) -> Mapping[Any, Any]:
-    if isinstance(dataset, Result):
-        return dataset.described.get(name, {})
-    return dataset[name].attrs
-
-
 def spread_columns(dataset: xr.Dataset | Result) -> dict[str, NDArray[Any]]:
-    """Each variable as a view over the whole grid: labels, then inputs, notes and results.
+    """Each variable broadcast over the whole grid, in the order labels, inputs, notes and results.
 
-    The order is what lets a CSV tell coordinates from results, as it has no other way to.
+    A CSV file has no metadata, so loading one relies on this order to tell coordinates from results.
     """
     sizes = grid_sizes(dataset)
     inputs = [*(dim for dim in sizes if dim != POINT), *map(str, dataset.coords)]
 
     def place(name: str) -> tuple[bool, ...]:
-        role = variable_attrs(dataset, name).get("role")
+        attrs = dataset.described.get(name, {}) if isinstance(dataset, Result) else dataset[name].attrs
+        role = attrs.get("role")
         return name in NUMBERS or name in TEXT or role is not None, role == "note", name != "name", name in CHOICES
 
     inputs.sort(key=place)
     outputs = sorted(map(str, dataset.data_vars), key=lambda name: name not in ("key_rate", "status"))
-    variables: dict[Any, Any] = {**dataset.coords, **dataset.data_vars}
+    variables = {str(name): one for group in (dataset.coords, dataset.data_vars) for name, one in group.items()}
     columns = {}
     for name in dict.fromkeys([*inputs, *outputs]):
         if name in variables:
@@ -137,13 +132,24 @@ def flat_columns(dataset: xr.Dataset) -> dict[str, NDArray[Any]]:
     return {name: values.reshape(count) for name, values in spread_columns(dataset).items()}
 
 
-def describe(variable: Any) -> dict[str, Any]:
-    """What a format without dimensions of its own must keep beside a variable's values."""
+def describe(variable: xr.DataArray) -> dict[str, object]:
+    """A variable's dimensions, type and attributes, for formats that cannot store them natively."""
     dtype = "str" if variable.dtype.kind == "U" else variable.dtype.name
     return {"dims": list(variable.dims), "dtype": dtype, "attrs": attrs_to_json(variable.attrs)}
 
 
-def attrs_to_json(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def from_description(layout: Mapping[str, Any], values_of: Callable[[str, dict[str, Any]], ArrayLike]) -> xr.Dataset:
+    """Rebuild a dataset whose variables were stored with `describe`. `values_of` takes a name and its description."""
+    import xarray as xr
+
+    data_vars, coords = (
+        {name: (one["dims"], values_of(name, one), _attrs_from_json(one["attrs"])) for name, one in group.items()}
+        for group in (layout["data_vars"], layout["coords"])
+    )
+    return xr.Dataset(data_vars, coords, _attrs_from_json(layout["attrs"]))
+
+
+def attrs_to_json(attrs: Mapping[str, object]) -> dict[str, object]:
     """`attrs` for strict JSON, in which a number that is not finite becomes {"float": "inf"}."""
     return {
         str(key): {"float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
@@ -151,7 +157,7 @@ def attrs_to_json(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     }
 
 
-def attrs_from_json(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def _attrs_from_json(attrs: Mapping[str, object]) -> dict[str, object]:
     """The inverse of `attrs_to_json`."""
     return {
         key: float(value["float"]) if isinstance(value, dict) and list(value) == ["float"] else value
@@ -160,7 +166,7 @@ def attrs_from_json(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_spaced_notes_as_data(dataset: xr.Dataset) -> xr.Dataset:
-    """NetCDF and Zarr list their coordinates between spaces, so none may have one in its name."""
+    """Make data variables of notes with a space in their name, since coordinates are stored as a spaced list."""
     return dataset.reset_coords(
         [name for name in _notes(dataset) if len(str(name).split()) > 1 and name in dataset.coords]
     )
@@ -173,5 +179,5 @@ def with_notes_as_coords(dataset: xr.Dataset) -> xr.Dataset:
     return restored
 
 
-def _notes(dataset: xr.Dataset) -> list[Any]:
+def _notes(dataset: xr.Dataset) -> list[Hashable]:
     return [name for name, variable in dataset.variables.items() if variable.attrs.get("role") == "note"]

@@ -1,4 +1,4 @@
-"""The rows of a large CSV by Arrow, to the letter as `csv_text` writes them."""
+"""The fast path for writing large CSV files with Arrow. Its output is byte for byte that of `csv_text`."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pmqkd_jax.formats import csv_text
+from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.tables.arrow import from_numbers, from_texts, text_scalar, to_numbers
 
-_GLANCE = 512
-# Arrow finds the same digits as `repr`, and lays them out otherwise in some of the ranges between these.
+_SAMPLE_ROWS = 512
+# Arrow gives the same digits as `repr`, but in another notation in some of the ranges between these edges.
 _EDGES = np.array([1e-9, 1e-6, 1e-5, 1e-4, 1e10, 1e16])
 _SHORT_EXPONENT, _MILLIONTHS, _HUNDRED_THOUSANDTHS, _LONG_DECIMAL, _WHOLE, _RARE = 1, 2, 3, 5, 7, 8
 _END = 100  # past the end of any number
@@ -32,20 +33,20 @@ def lines(columns: Mapping[str, NDArray[Any]]) -> memoryview:
     return memoryview(rows.buffers()[2])[: to_numbers(pc.binary_length(rows)).sum()]
 
 
-def _joined(parts: list[Any], separator: str) -> pa.Array:
-    merged: list[Any] = []
+def _joined(parts: list[pa.Array | str], separator: str) -> pa.Array:
+    merged: list[pa.Array | str] = []
     for is_text, group in itertools.groupby(parts, lambda part: isinstance(part, str)):
         run = list(group)
         merged += [text_scalar(separator.join(run))] if is_text else run
     return pc.binary_join_element_wise(*merged, text_scalar(separator))
 
 
-def _cells(name: str, values: NDArray[Any]) -> Any:
-    """The column's cells, or the one that all its rows have."""
+def _cells(name: str, values: NDArray[Any]) -> pa.Array | str:
+    """The column's cells as an array, or as one string if all rows are the same."""
     if not values.strides[0]:
         values = values[:1]
     is_float = values.dtype.kind == "f" and _is_as_expected()
-    if is_float and len(np.unique(values[:_GLANCE])) > _GLANCE // 2:
+    if is_float and len(np.unique(values[:_SAMPLE_ROWS])) > _SAMPLE_ROWS // 2:
         return _floats(values.astype(np.float64, copy=False), csv_text.is_whole(name))
     distinct, places = csv_text.distinct_values(values)
     if len(distinct) == 1:
@@ -54,7 +55,7 @@ def _cells(name: str, values: NDArray[Any]) -> Any:
     return texts.take(from_numbers(places))
 
 
-def _floats(values: NDArray[np.float64], whole: bool) -> pa.Array:
+def _floats(values: Floats, whole: bool) -> pa.Array:
     sizes = np.abs(values)
     kinds = np.searchsorted(_EDGES, sizes, side="right").astype(np.uint8)
     with np.errstate(invalid="ignore"):
@@ -62,15 +63,15 @@ def _floats(values: NDArray[np.float64], whole: bool) -> pa.Array:
     kinds[np.isnan(values) | ((values < 0) & np.isin(kinds, (_MILLIONTHS, _HUNDRED_THOUSANDTHS)))] = _RARE
     present = np.flatnonzero(np.bincount(kinds)).tolist()
     if len(present) == 1:
-        return _laid_out(values, present[0], whole)
+        return _formatted(values, present[0], whole)
     places = np.empty(len(values), np.int32)
     places[np.argsort(kinds, kind="stable")] = np.arange(len(values))
-    return pa.concat_arrays([_laid_out(values[kinds == kind], kind, whole) for kind in present]).take(
+    return pa.concat_arrays([_formatted(values[kinds == kind], kind, whole) for kind in present]).take(
         from_numbers(places)
     )
 
 
-def _laid_out(values: NDArray[np.float64], kind: int, whole: bool) -> pa.Array:
+def _formatted(values: Floats, kind: int, whole: bool) -> pa.Array:
     if kind in (_LONG_DECIMAL, _RARE):
         distinct, places = csv_text.distinct_values(values)
         return from_texts(csv_text.float_cells(distinct, whole)).take(from_numbers(places))
@@ -92,6 +93,6 @@ def _inserted(texts: pa.Array, place: int, text: str) -> pa.Array:
 
 @functools.cache
 def _is_as_expected() -> bool:
-    """Arrow does not promise its layout. Should it change, writing gets slower, and not wrong."""
+    """Whether Arrow's notation is the expected one. If a release changes it, the slow formatter is used."""
     probes = np.append(np.outer([1, 1.25, -1], 10.0 ** np.arange(-11, 23)), [0.0, -0.0, np.inf, -np.inf])
     return bool(_floats(probes, False).to_pylist() == csv_text.float_cells(probes, False))

@@ -1,4 +1,4 @@
-"""Results as CSV: one header, and one row a point."""
+"""Results as CSV: one header, and one row for each point."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def write(dataset: xr.Dataset | Result, path: Path) -> None:
 
 
 def write_stream(dataset: xr.Dataset | Result, stream: TextIO) -> None:
-    """Write to an open text stream; in UTF-8 whatever its own encoding, where it lets us."""
+    """Write to an open text stream. If it has a binary buffer, write UTF-8 whatever the stream's encoding."""
     stream.flush()
     for block in _blocks(dataset):
         if hasattr(stream, "buffer"):

@@ -1,4 +1,4 @@
-"""The text of a CSV's cells and rows."""
+"""Formatting the cells and rows of a CSV file."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pmqkd_jax.model.grid import Floats, Indices
 from pmqkd_jax.protocols.register import QUANTITIES
 from pmqkd_jax.tables.cells import guarded
 
@@ -26,15 +27,16 @@ def is_whole(name: str) -> bool:
     return name in QUANTITIES and QUANTITIES[name].whole
 
 
-def float_cells(values: NDArray[np.float64], whole: bool) -> list[str]:
-    ending = ".0" * whole
+def float_cells(values: Floats, whole: bool) -> list[str]:
+    ending = ".0" if whole else ""
     return ["" if text == "nan" else text.removesuffix(ending) for text in map(repr, values.tolist())]
 
 
-def distinct_values(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
-    """Each value once, and its place for each row. Formatting is the cost, and most columns repeat a few values."""
+def distinct_values(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
+    """The distinct values, and each row's index into them. Formatting only these saves most of the time."""
     is_float = values.dtype.kind == "f"
-    keys = values.astype(np.float64).view(np.int64) if is_float else values  # as bits, -0.0 is not 0.0
+    # Compared as bits, so that -0.0 differs from 0.0.
+    keys = values.astype(np.float64).view(np.int64) if is_float else values
     starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))  # runs are quicker to find than to sort
     distinct, places = np.unique(keys[starts], return_inverse=True)
     return distinct.view(np.float64) if is_float else distinct, np.repeat(places, np.diff(starts, append=len(keys)))

@@ -9,14 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmqkd_jax.formats.contents import (
-    VERSION_KEYS,
-    attrs_from_json,
-    attrs_to_json,
-    check_stamp,
-    describe,
-    grid_sizes,
-)
+from pmqkd_jax.formats.contents import VERSION_KEYS, attrs_to_json, check_stamp, describe, from_description, grid_sizes
 from pmqkd_jax.tables.decoding import encoding_of, read_bytes
 from pmqkd_jax.tables.reader import MOST_BYTES
 
@@ -28,7 +21,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     attrs = dict(dataset.attrs)
     head = {key: attrs.pop(key) for key in VERSION_KEYS}
     head |= {"attrs": attrs_to_json(attrs), "dims": grid_sizes(dataset)}
-    # A line a variable: readable, and only one variable at a time is held as text.
+    # One line for each variable: this is readable, and holds only one variable at a time as text.
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write("{\n" + ",\n".join(f"  {_json(key)}: {_json(value)}" for key, value in head.items()))
         for group, variables in (("coords", dataset.coords), ("data_vars", dataset.data_vars)):
@@ -41,27 +34,22 @@ def write(dataset: xr.Dataset, path: Path) -> None:
 
 
 def read(path: Path) -> xr.Dataset:
-    import xarray as xr
-
     data = read_bytes(path, MOST_BYTES)
     document = json.loads(data.decode(encoding_of(data, str(path))))
     check_stamp(document if isinstance(document, dict) else {}, path)
 
-    def variables(group: str) -> dict[str, Any]:
-        return {
-            name: (entry["dims"], _array(entry, document["dims"]), attrs_from_json(entry["attrs"]))
-            for name, entry in document[group].items()
-        }
+    def values_of(name: str, entry: dict[str, Any]) -> NDArray[Any]:
+        # NumPy itself reads null as NaN, and "inf" as infinity.
+        return np.array(entry["data"], dtype=entry["dtype"]).reshape([document["dims"][dim] for dim in entry["dims"]])
 
-    attrs = attrs_from_json(document["attrs"]) | {key: document[key] for key in VERSION_KEYS}
-    return xr.Dataset(variables("data_vars"), variables("coords"), attrs)
+    return from_description(document, values_of).assign_attrs({key: document[key] for key in VERSION_KEYS})
 
 
-def _json(value: Any) -> str:
+def _json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False, allow_nan=False)
 
 
-def _nested(values: NDArray[Any]) -> Any:
+def _nested(values: NDArray[Any]) -> object:
     if values.dtype.kind == "M":
         return values.astype(str).tolist()
     if values.dtype.kind != "f" or np.isfinite(values).all():
@@ -71,8 +59,3 @@ def _nested(values: NDArray[Any]) -> Any:
     cells[values == np.inf] = "inf"
     cells[values == -np.inf] = "-inf"
     return cells.tolist()
-
-
-def _array(entry: dict[str, Any], sizes: dict[str, int]) -> NDArray[Any]:
-    # NumPy itself reads null as NaN, and "inf" as infinity.
-    return np.array(entry["data"], dtype=entry["dtype"]).reshape([sizes[dim] for dim in entry["dims"]])

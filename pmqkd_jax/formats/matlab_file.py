@@ -15,14 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmqkd_jax.formats.contents import (
-    VERSION_KEYS,
-    attrs_from_json,
-    attrs_to_json,
-    check_stamp,
-    describe,
-    grid_sizes,
-)
+from pmqkd_jax.formats.contents import VERSION_KEYS, attrs_to_json, check_stamp, describe, from_description, grid_sizes
 from pmqkd_jax.tables.decoding import read_bytes
 from pmqkd_jax.tables.reader import MOST_BYTES
 
@@ -61,31 +54,27 @@ def write(dataset: xr.Dataset, path: Path) -> None:
             numbers[name] = values.astype(np.float64) if is_small else values
     units = {name: str(variable.attrs.get("units", "")) for name, variable in variables.items()}
     with path.open("wb") as file:
-        # Compression brings a checksum, which makes damage an error.
+        # Compressed elements have a checksum, so a damaged file raises an error.
         savemat(file, numbers, oned_as="column", do_compression=True)
         file.writelines(_compressed(_texts(name, values)) for name, values in texts.items())
         file.write(_compressed(_text_struct("units", units)))
 
 
 def read(path: Path) -> xr.Dataset:
-    import xarray as xr
     from scipy.io import loadmat
 
     contents = loadmat(io.BytesIO(read_bytes(path, MOST_BYTES)))
     check_stamp({key: contents[key].item() for key in VERSION_KEYS if key in contents}, path)
     metadata = json.loads(contents["metadata"].item())
 
-    def variables(group: str) -> dict[str, Any]:
-        return {
-            name: (
-                entry["dims"],
-                _array(contents[entry["variable"]], entry["dtype"], [metadata["dims"][d] for d in entry["dims"]]),
-                attrs_from_json(entry["attrs"]),
-            )
-            for name, entry in metadata[group].items()
-        }
+    def values_of(name: str, entry: dict[str, Any]) -> NDArray[Any]:
+        stored = contents[entry["variable"]]
+        if stored.dtype.kind in "OU":
+            cells = stored.flat if stored.dtype.kind == "O" else [stored]
+            stored = np.array([cell.item() if cell.size else "" for cell in cells], dtype=str)
+        return stored.astype(entry["dtype"]).reshape([metadata["dims"][dim] for dim in entry["dims"]])
 
-    return xr.Dataset(variables("data_vars"), variables("coords"), attrs_from_json(metadata["attrs"]))
+    return from_description(metadata, values_of)
 
 
 def _identifiers(names: Iterable[str]) -> dict[str, str]:
@@ -101,24 +90,17 @@ def _identifiers(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def _array(stored: NDArray[Any], dtype: str, shape: list[int]) -> NDArray[Any]:
-    if stored.dtype.kind in "OU":
-        cells = stored.flat if stored.dtype.kind == "O" else [stored]
-        stored = np.array([cell.item() if cell.size else "" for cell in cells], dtype=str)
-    return stored.astype(dtype).reshape(shape)
-
-
 def _text(text: str, name: str = "") -> bytes:
-    """Text in units of one size. SciPy writes UTF-8, of which Octave reads only as many bytes as there are letters."""
+    """A char array in a fixed-width encoding. SciPy writes UTF-8, which Octave truncates if it is not ASCII."""
     data = text.encode(f"utf-16-{_ORDER}")
-    # SciPy cannot read a letter that takes two units of UTF-16.
+    # SciPy cannot read UTF-16 surrogate pairs, so such text is written as UTF-32.
     content = (
         _element(_UTF16, data) if len(data) == 2 * len(text) else _element(_UTF32, text.encode(f"utf-32-{_ORDER}"))
     )
     return _matrix(_CHAR_CLASS, (1 if text else 0, len(text)), name, content)
 
 
-def _texts(name: str, texts: NDArray[Any]) -> bytes:
+def _texts(name: str, texts: NDArray[np.str_]) -> bytes:
     """One text, or a cell array of them."""
     if not texts.ndim:
         return _text(texts.item(), name)

@@ -14,10 +14,10 @@ from pmqkd_jax.protocols.register import attrs_of
 def write(dataset: xr.Dataset, path: Path) -> None:
     encoding: dict[object, dict[str, object]] = {}
     for name, variable in dataset.variables.items():
-        # A checksum makes damage an error, where it would otherwise be a wrong number.
+        # With a checksum, a damaged file raises an error and cannot give wrong numbers.
         encoding[name] = {"fletcher32": True} if variable.ndim and variable.size else {}
         if variable.dtype.kind == "U" and name not in dataset.dims and encoding[name]:
-            # As characters: xarray reads variable-length strings whole on opening, which defeats a slice.
+            # Stored as characters, since xarray loads variable-length strings in full when it opens a file.
             encoding[name] |= {"dtype": "S1", "zlib": True, "complevel": 1}
         elif variable.dtype.kind == "U":
             encoding[name] = {}
@@ -25,7 +25,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     path.write_bytes(with_spaced_notes_as_data(dataset).to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
-def _is_ours(variable: xr.DataArray) -> bool:
+def _is_from_package(variable: xr.DataArray) -> bool:
     description = variable.attrs.get("description")
     return description is not None and description == attrs_of(str(variable.name)).get("description")
 
@@ -37,7 +37,7 @@ def read(path: Path) -> xr.Dataset:
     dataset = xr.open_dataset(path.absolute(), cache=False, decode_timedelta=False, **options)
     try:
         # xarray drops a dataset's attributes in many operations, and keeps those of its variables.
-        if "format_version" in dataset.attrs or not any(map(_is_ours, dataset.data_vars.values())):
+        if "format_version" in dataset.attrs or not any(map(_is_from_package, dataset.data_vars.values())):
             check_stamp(dataset.attrs, path)
     except BaseException:
         dataset.close()

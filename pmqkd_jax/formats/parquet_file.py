@@ -1,9 +1,11 @@
-"""Results as Parquet: the columns and rows of the CSV, and in the metadata what makes them a dataset again."""
+"""Results as Parquet: the same columns and rows as CSV, with dimensions and attributes in the file's metadata."""
 
 from __future__ import annotations
 
+import functools
 import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +15,10 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from pmqkd_jax.formats.contents import (
-    attrs_from_json,
     attrs_to_json,
     check_stamp,
     describe,
+    from_description,
     grid_sizes,
     spread_columns,
     stamped,
@@ -37,6 +39,10 @@ _GROUP_ROWS = 2**18
 _GROUPS = ("data_vars", "coords")
 
 
+class _Reordered(Exception):
+    """The rows are no longer in the order of the grid, as after another program has sorted them."""
+
+
 def write(dataset: xr.Dataset, path: Path) -> None:
     if 0 in dataset.sizes.values() or not dataset.variables:
         raise ValueError("it has no points")
@@ -48,9 +54,9 @@ def write(dataset: xr.Dataset, path: Path) -> None:
         {name: _array(values.reshape(1)).type for name, values in columns.items()},
         {_KEY: json.dumps(layout, allow_nan=False)},
     )
-    # Results seldom repeat, and looking for repeats would take most of the time.
+    # Float results seldom repeat, and dictionary-encoding them would take most of the time.
     repeating = [name for name, values in columns.items() if name not in sample.data_vars or values.dtype.kind != "f"]
-    # A checksum makes damage an error, where it would otherwise be a wrong number.
+    # With page checksums, a damaged file raises an error and cannot give wrong numbers.
     with (
         path.open("wb") as file,
         pq.ParquetWriter(file, schema, use_dictionary=repeating, write_page_checksum=True) as writer,
@@ -64,17 +70,17 @@ def read(path: Path) -> xr.Dataset:
     file = opened(data, str(path))
     if layout := _layout(file.metadata):
         check_stamp(layout["attrs"], path)
-        if (dataset := _dataset(file, layout, str(path))) is not None:
-            return dataset
+        with suppress(_Reordered):
+            return from_description(layout, functools.partial(_values, file, layout, str(path)))
     return result_in(data, str(path))
 
 
 def is_as_saved(path: Path) -> bool:
-    """Whether `write` made the file, with these columns and as many rows. If not, it is a table like any other."""
+    """Whether the file still has the columns and row count that `write` gave it. If not, it is an ordinary table."""
     try:
         with path.open("rb") as file:
             return _layout(pq.read_metadata(file)) is not None
-    except (OSError, ValueError, KeyError, pa.ArrowException):  # whoever reads it says what is wrong
+    except (OSError, ValueError, KeyError, pa.ArrowException):  # the table reader reports the error later
         return False
 
 
@@ -86,7 +92,7 @@ def _array(values: NDArray[Any]) -> pa.Array:
 
 
 def _layout(metadata: pq.FileMetaData) -> dict[str, Any] | None:
-    """Other programs may keep the metadata of a table from which they have taken rows or columns."""
+    """The stored layout; None if there is none, or if another program has since removed rows or columns."""
     if _KEY not in (metadata.metadata or {}):
         return None
     layout = json.loads(metadata.metadata[_KEY])
@@ -94,20 +100,15 @@ def _layout(metadata: pq.FileMetaData) -> dict[str, Any] | None:
     return layout if fits else None
 
 
-def _dataset(file: pq.ParquetFile, layout: dict[str, Any], source: str) -> xr.Dataset | None:
-    """None if the rows no longer run through the grid, as after sorting."""
-    import xarray as xr
-
+def _values(
+    file: pq.ParquetFile, layout: dict[str, Any], source: str, name: str, entry: dict[str, Any]
+) -> NDArray[Any]:
+    """A variable's column, reduced to the dimensions that it had when it was saved."""
     sizes = layout["dims"]
-    groups: dict[str, Any] = {group: {} for group in _GROUPS}
-    for group, variables in groups.items():
-        for name, entry in layout[group].items():
-            spread = column_values(file, layout["columns"].index(name), source).reshape(tuple(sizes.values()))
-            values = spread[*(slice(None) if dim in entry["dims"] else slice(1) for dim in sizes), ...]
-            if values.size < spread.size and not is_same(spread, values):
-                return None
-            dims = [dim for dim in sizes if dim in entry["dims"]]
-            values = values.reshape([sizes[dim] for dim in dims]).transpose(list(map(dims.index, entry["dims"])))
-            dtype = entry["dtype"] if np.can_cast(values.dtype, entry["dtype"], "same_kind") else values.dtype
-            variables[name] = (entry["dims"], values.astype(dtype), attrs_from_json(entry["attrs"]))
-    return xr.Dataset(**groups, attrs=attrs_from_json(layout["attrs"]))
+    spread = column_values(file, layout["columns"].index(name), source).reshape(tuple(sizes.values()))
+    values = spread[*(slice(None) if dim in entry["dims"] else slice(1) for dim in sizes), ...]
+    if values.size < spread.size and not is_same(spread, values):
+        raise _Reordered
+    dims = [dim for dim in sizes if dim in entry["dims"]]
+    values = values.reshape([sizes[dim] for dim in dims]).transpose(list(map(dims.index, entry["dims"])))
+    return values.astype(entry["dtype"] if np.can_cast(values.dtype, entry["dtype"], "same_kind") else values.dtype)

@@ -1,4 +1,4 @@
-"""From the rows of a CSV result back to its grid, without ever moving a row."""
+"""Recovering the grid of a result from the rows of its table, without reordering them."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class _Axis(NamedTuple):
 
 
 def regridded(columns: Columns, roles: Mapping[str, str]) -> xr.Dataset:
-    """The dataset with these rows: on a grid if they run through one in order, and else along `point`.
+    """The dataset with these rows: on a grid if they enumerate one in order, and otherwise along `point`.
 
     `roles` says which of the unknown columns are notes, and which are a user's parameters and settings.
     """
@@ -35,11 +35,11 @@ def regridded(columns: Columns, roles: Mapping[str, str]) -> xr.Dataset:
     count = len(next(iter(columns.values())))
     inputs = _inputs(columns, roles)
     varying = {name: columns[name] for name in inputs if not is_same(columns[name], columns[name][0])}
-    # What follows from other inputs may change along several dimensions, and spans none.
-    following = {name: varying.pop(name) for name in _following(columns, inputs) if name in varying}
-    of_rows = [name for name in inputs if name == "name" or roles.get(name) == "note"]
-    axes = _factorised(varying, count) if count > 1 or of_rows else []
-    dims = [_dimension(axis, roles, of_rows) for axis in axes]
+    # An input that is derived from others may vary along several dimensions, but defines none.
+    derived = {name: varying.pop(name) for name in _derived_inputs(columns, inputs) if name in varying}
+    row_labels = [name for name in inputs if name == "name" or roles.get(name) == "note"]
+    axes = _factorised(varying, count) if count > 1 or row_labels else []
+    dims = [_dimension(axis, roles, row_labels) for axis in axes]
     if dims.count(POINT) > 1:
         axes, dims = [_Axis(count, varying)], [POINT]
 
@@ -47,11 +47,11 @@ def regridded(columns: Columns, roles: Mapping[str, str]) -> xr.Dataset:
     for dim, axis in zip(dims, axes, strict=True):
         coords |= {name: (dim, values) for name, values in axis.columns.items()}
         if dim == POINT:
-            coords |= {name: (dim, _own(columns[name][: axis.size])) for name in of_rows if name not in varying}
+            coords |= {name: (dim, _writable(columns[name][: axis.size])) for name in row_labels if name not in varying}
     coords = {name: coord for name, coord in coords.items() if name not in SETTINGS or name in (*dims, *roles)}
     shape = [axis.size for axis in axes]
-    coords |= {name: _squeezed(values.reshape(shape), dims) for name, values in following.items()}
-    results = {name: (dims, _own(values).reshape(shape)) for name, values in columns.items() if name not in coords}
+    coords |= {name: _squeezed(values.reshape(shape), dims) for name, values in derived.items()}
+    results = {name: (dims, _writable(values).reshape(shape)) for name, values in columns.items() if name not in coords}
     dataset = xr.Dataset(results, coords)
     for name, variable in dataset.variables.items():
         role = roles.get(str(name))
@@ -68,12 +68,12 @@ def regridded(columns: Columns, roles: Mapping[str, str]) -> xr.Dataset:
     return dataset
 
 
-def _own(values: NDArray[Any]) -> NDArray[Any]:
-    """Not a view of a single value, which a user could not change."""
+def _writable(values: NDArray[Any]) -> NDArray[Any]:
+    """A copy if `values` is a read-only broadcast view, so that users can modify it."""
     return np.require(values, requirements="W")
 
 
-def _following(columns: Columns, inputs: list[str]) -> set[str]:
+def _derived_inputs(columns: Columns, inputs: list[str]) -> set[str]:
     return {
         one.target
         for one in RELATIONS
@@ -83,13 +83,13 @@ def _following(columns: Columns, inputs: list[str]) -> set[str]:
 
 
 def _squeezed(values: NDArray[Any], dims: list[str]) -> tuple[list[str], NDArray[Any]]:
-    """Without the dimensions along which they do not change."""
+    """The dimensions along which `values` vary, and `values` without the others."""
     changes = [not is_same(values, values.take([0], axis=axis)) for axis in range(values.ndim)]
     kept = [dim for dim, is_kept in zip(dims, changes, strict=True) if is_kept]
     return kept, values[tuple(slice(None) if is_kept else 0 for is_kept in changes)]
 
 
-def _inputs(columns: Mapping[str, Any], roles: Mapping[str, str]) -> list[str]:
+def _inputs(columns: Columns, roles: Mapping[str, str]) -> list[str]:
     """The columns that may be coordinates. A setting is one only if it turns out to span a dimension."""
     names = list(columns)
     boundary = next((index for index, name in enumerate(names) if name in OUTCOMES and name not in roles), None)
@@ -98,16 +98,20 @@ def _inputs(columns: Mapping[str, Any], roles: Mapping[str, str]) -> list[str]:
     before, after = names[:boundary], names[boundary:]
     others = [name for name in after if name in (*PARAMETERS, *TEXT) and name not in (*roles, "status")]
     links = [name for name in others if name in PARAMETERS]
-    # What solve and best have found follows the status. Other inputs among the results were moved there by hand.
-    found = list(
-        itertools.takewhile(others.__contains__, after[after.index("status") + 1 :] if "status" in after else [])
-    )
-    found = links if len(links) == 1 and not found else found if after[-1] not in found else []
-    is_ours = any(name in PARAMETERS for name in before)
-    return before + [name for name in others if not (is_ours and name in found)]
+    # The inputs that `solve` or `best` found come right after the status. Any other input among the results was moved
+    # there by the user.
+    after_status = after[after.index("status") + 1 :] if "status" in after else []
+    found = list(itertools.takewhile(others.__contains__, after_status))
+    if len(links) == 1 and not found:
+        found = links
+    elif after[-1] in found:
+        found = []
+    has_usual_order = any(name in PARAMETERS for name in before)
+    return before + [name for name in others if not (has_usual_order and name in found)]
 
 
-def is_same(first: NDArray[Any], second: Any) -> bool:
+def is_same(first: NDArray[Any], second: NDArray[Any] | np.generic) -> bool:
+    """Whether the arrays are equal after broadcasting, with NaN equal to NaN."""
     if first.size and not any(first.strides) and not np.ndim(second):
         first = first.flat[:1]
     equal = first == second
@@ -115,11 +119,11 @@ def is_same(first: NDArray[Any], second: Any) -> bool:
 
 
 def _factorised(columns: Columns, count: int) -> list[_Axis]:
-    """The most axes, slowest first, whose product gives these rows."""
+    """Factor the rows into a Cartesian product of as many axes as possible, the slowest first."""
     small = [size for size in range(2, math.isqrt(count) + 1) if count % size == 0]
     for size in sorted({*small, *(count // size for size in small)}):
         blocks = {name: values.reshape(-1, size) for name, values in columns.items()}
-        # A glance at the first block rules out most sizes.
+        # Checking only the first blocks rules out most sizes cheaply.
         outer = {name: rows for name, rows in blocks.items() if is_same(rows[0], rows[0, 0])}
         inner = {name: rows for name, rows in blocks.items() if name not in outer and is_same(rows[1], rows[0])}
         if (
@@ -134,10 +138,10 @@ def _factorised(columns: Columns, count: int) -> list[_Axis]:
     return [_Axis(count, columns)]
 
 
-def _dimension(axis: _Axis, roles: Mapping[str, str], of_rows: list[str]) -> str:
+def _dimension(axis: _Axis, roles: Mapping[str, str], row_labels: list[str]) -> str:
     """The column that indexes `axis`: the user's own label, or else the only one that varies along it."""
     own = [name for name in axis.columns if name not in NUMBERS and name not in TEXT and name not in roles]
-    lone = list(axis.columns) if len(axis.columns) == 1 and not axis.columns.keys() & of_rows else []
+    lone = list(axis.columns) if len(axis.columns) == 1 and not axis.columns.keys() & row_labels else []
     for name in own or lone:
         values = axis.columns[name]
         if len(np.unique(values)) == axis.size and np.all(values == values):

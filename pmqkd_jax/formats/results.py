@@ -8,10 +8,10 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from pmqkd_jax.atomic import PathLike, as_path, check_writable, is_standard_stream, replacing
-from pmqkd_jax.formats.contents import FORMAT_VERSION, plain, reading, stamped
+from pmqkd_jax.atomic import PathLike, as_path, check_writable, checked_ending, is_standard_stream, replacing
+from pmqkd_jax.formats.contents import plain, reading, stamped
 from pmqkd_jax.formats.selection import selected
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.tables.decoding import size_text
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from pmqkd_jax.model.result import Result
-
-__all__ = ["FORMAT_VERSION", "check_output", "load", "save"]
 
 # Each module has `write(dataset, path)`, and `read(path)`, which may leave the values on disk.
 _FORMATS = {
@@ -49,9 +47,21 @@ def check_output(path: PathLike) -> None:
 
 
 def save(result: xr.Dataset, path: PathLike) -> None:
-    """Write `result` to a .csv, .parquet, .json, .nc, .mat or .zarr path, or as CSV to standard output for "-".
+    """Write a result to a file. An existing file is replaced atomically.
 
-    An earlier file is replaced whole or not at all. All formats but CSV also keep units and attributes.
+    Args:
+        result: A Dataset that a study returned, or one named variable of it.
+        path: Its ending picks the format: .csv, .parquet, .json, .nc, .mat or .zarr. All but CSV also keep
+            units and attributes. "-" writes CSV to standard output.
+
+    Raises:
+        ValueError: If the ending is unknown, the path cannot be written, or the format cannot hold the result.
+
+    Example:
+        >>> result = pm.optimize(protocol="bb84", distance_km=[0, 50])
+        >>> pm.save(result, "rates.json")
+        >>> pm.load("rates.json").equals(result)
+        True
     """
     check_output(path)
     if hasattr(result, "to_dataset") and getattr(result, "name", None) is not None:
@@ -67,7 +77,7 @@ def save_plain(result: Result, path: PathLike) -> None:
 
 
 def write(dataset: xr.Dataset | Result, path: PathLike) -> None:
-    """`save`, of a result and to a path that have been checked."""
+    """`save` without its checks, for a result and a path that have passed them."""
     if is_standard_stream(path):
         _module(".csv").write_stream(dataset, sys.stdout)
         return
@@ -87,11 +97,21 @@ def open_result(path: PathLike) -> xr.Dataset:
         return module.read(as_path(path))
 
 
-def load(path: PathLike, select: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """Read a saved result or a sweep's store into memory. The path "-" is CSV on standard input.
+def load(path: PathLike, select: Mapping[str, object] | None = None) -> xr.Dataset:
+    """Read a saved result, or a sweep's store, into memory.
 
-    `select` takes a slice by coordinate value, as in `{"rounds": 1e12, "distance_km": [100, 200]}`: one
-    value drops the dimension and a list keeps it. From .zarr and .nc only that slice is read.
+    Args:
+        path: A .csv, .parquet, .json, .nc, .mat or .zarr path. "-" reads CSV from standard input.
+        select: A slice by coordinate value, such as `{"rounds": 1e12, "distance_km": [100, 200]}`. One value
+            drops the dimension and a list keeps it. From .zarr and .nc, only that slice is read.
+
+    Raises:
+        ValueError: If the file is missing, damaged or too large for memory, or lacks a selected value.
+
+    Example:
+        >>> pm.save(pm.optimize(protocol="bb84", distance_km=[0, 50]), "rates.csv")
+        >>> pm.load("rates.csv", select={"distance_km": 50})["status"].item()
+        'ok'
     """
     with open_result(path) as stored, reading(path):
         dataset = selected(stored, select or {}, str(path))
@@ -101,9 +121,9 @@ def load(path: PathLike, select: Mapping[str, Any] | None = None) -> xr.Dataset:
 
 @contextmanager
 def opened_for(
-    outputs: Sequence[PathLike], path: PathLike, select: Mapping[str, Any] | None = None
+    outputs: Sequence[PathLike], path: PathLike, select: Mapping[str, object] | None = None
 ) -> Iterator[xr.Dataset]:
-    """What `load` gives, ready for `write`. If all `outputs` are tables, any number of values stay on disk."""
+    """The selected result, ready for `write`. If all `outputs` are tables, it is streamed and has no size limit."""
     if any(_ending(output) not in _TABLES for output in outputs):
         yield stamped(load(path, select))
         return
@@ -115,18 +135,17 @@ def opened_for(
 
 
 def is_stored(path: PathLike) -> bool:
-    """Whether `path` is for `load` to read, and not a bare table."""
+    """Whether `path` is a result with metadata, which `load` must read, and not a plain table."""
     ending = as_path(path).suffix.lower()
     return _module(ending).is_as_saved(as_path(path)) if ending == ".parquet" else ending in _FORMATS.keys() - _TABLES
 
 
 def _ending(path: PathLike) -> str:
-    ending = ".csv" if is_standard_stream(path) else as_path(path).suffix.lower()
-    if ending not in _FORMATS:
-        found = f"the unknown file ending {ending!r}" if ending else "no file ending"
-        hint = ". For a figure, use --plot in place of -o, or the command plot" * (ending in _PICTURES)
-        raise InputError(f"{path} has {found}; a result ends in {', '.join(_FORMATS)}{hint}")
-    return ending
+    if is_standard_stream(path):
+        return ".csv"
+    is_picture = as_path(path).suffix.lower() in _PICTURES
+    hint = ". For a figure, use --plot in place of -o, or the command plot" if is_picture else ""
+    return checked_ending(path, _FORMATS, "a result", hint)
 
 
 def _module(ending: str) -> ModuleType:

@@ -1,9 +1,10 @@
-"""A result as blocks of rows, one a point. What is on disk is read a part at a time."""
+"""Iterating over a result in blocks of rows, one row for each point. Data on disk is read part by part."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,18 +26,18 @@ def row_blocks(dataset: xr.Dataset | Result, most: int) -> Iterator[dict[str, ND
     for part in [dataset] if isinstance(dataset, Result) else _parts(dataset):
         columns = spread_columns(part)
         for box in _boxes(tuple(grid_sizes(part).values()), most):
-            index: Any = (*box, ...)  # which keeps a single point an array
+            index: tuple[slice | EllipsisType, ...] = (*box, ...)  # with the ellipsis, a single point stays an array
             block = {name: values[index].reshape(-1) for name, values in columns.items()}
             yield block
             progress.advance(max(map(len, block.values()), default=0))
 
 
 def first_point(dataset: xr.Dataset) -> xr.Dataset:
-    """All the names, types and attributes, at the cost of one point."""
+    """The first point alone, which has all the names, types and attributes and is cheap to read."""
     return _read(dataset, dict.fromkeys(dataset.sizes, slice(1)))
 
 
-def _read(dataset: xr.Dataset, box: dict[Any, slice]) -> xr.Dataset:
+def _read(dataset: xr.Dataset, box: Mapping[Any, slice]) -> xr.Dataset:
     with reading(dataset.encoding.get("source", "the result")):
         return plain(dataset.isel(box))
 
@@ -52,7 +53,7 @@ def _parts(dataset: xr.Dataset) -> Iterator[xr.Dataset]:
 
 
 def _boxes(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
-    """Boxes of at most `most` points, each of which is a run of rows."""
+    """Split `shape` into boxes of at most `most` points, each of which covers consecutive rows."""
     if not shape:
         yield ()
     elif all(shape):

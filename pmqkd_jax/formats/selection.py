@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pmqkd_jax.formats.contents import plain_values
 from pmqkd_jax.model.checks import as_numbers
+from pmqkd_jax.model.grid import Indices, Mask
 from pmqkd_jax.model.messages import InputError, shown, unknown_name
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.values import parse_values
@@ -23,16 +24,20 @@ _MOST_VALUES = 1_000_000
 _LISTED = 5
 
 
-def selected(dataset: xr.Dataset, select: Mapping[str, Any], source: str) -> xr.Dataset:
-    """The part of `dataset` at the values in `select`: numbers, text, or lists of them."""
-    if not isinstance(select, Mapping):
+def check_select(select: object) -> None:
+    if not isinstance(select, Mapping | None):
         raise InputError(f"select must map names to values, such as {{'rounds': 1e12}}, got {select!r:.80}")
+
+
+def selected(dataset: xr.Dataset, select: Mapping[str, object], source: str) -> xr.Dataset:
+    """The part of `dataset` at the values in `select`: numbers, text, or lists of them."""
+    check_select(select)
     known = list(dict.fromkeys(map(str, [*dataset.sizes, *dataset.coords])))
     for name in select:
         if name not in known:
             raise InputError(f"{source}: {unknown_name('coordinate', str(name), known)}")
-    indexers: dict[Any, Any] = {}
-    masks: dict[Any, NDArray[np.bool_]] = {}
+    indexers: dict[Hashable, Indices] = {}
+    masks: dict[Hashable, Mask] = {}
     scalars = {}
     for name, request in select.items():
         coordinate = dataset[name].variable  # for a dimension without a coordinate, its positions
@@ -57,7 +62,7 @@ def selected(dataset: xr.Dataset, select: Mapping[str, Any], source: str) -> xr.
     return dataset.isel(indexers).assign_coords(scalars)
 
 
-def _wanted(quantity: Quantity, request: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
+def _wanted(quantity: Quantity, request: object, dtype: np.dtype[Any]) -> NDArray[Any]:
     name = quantity.name
     if dtype.kind not in "fiu":
         try:
@@ -74,8 +79,8 @@ def _wanted(quantity: Quantity, request: Any, dtype: np.dtype[Any]) -> NDArray[A
     return wanted
 
 
-def _positions(name: str, value: Any, values: NDArray[Any], source: str) -> NDArray[np.intp]:
-    """Where `values` holds `value`; the nearest first."""
+def _positions(name: str, value: Any, values: NDArray[Any], source: str) -> Indices:
+    """The indices at which `values` matches `value`, the closest match first."""
     if values.dtype.kind not in "fiu":
         found = np.flatnonzero(values == value)
         listed = [repr(str(other)) for other in np.unique(values)[: 2 * _LISTED]]

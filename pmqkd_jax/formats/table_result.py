@@ -1,4 +1,4 @@
-"""A result from a bare table, in which only the names and the order of the columns tell what each is."""
+"""Loading a result from a table without metadata, by the names and the order of its columns."""
 
 from __future__ import annotations
 
@@ -31,13 +31,14 @@ def result_in(data: bytes, source: str) -> xr.Dataset:
     if not table.is_result:
         raise InputError(f"{source} is not a result: it has no column such as key_rate or status")
     known = NUMBERS
-    if is_users := not np.isin(table.columns.get("protocol", ""), ["", *PROTOCOLS]).all():
-        # Its own names may be spelt like a built-in protocol's, and mean something else.
+    is_custom = not np.isin(table.columns.get("protocol", ""), ["", *PROTOCOLS]).all()
+    if is_custom:
+        # A user's protocol may reuse a built-in protocol's names with another meaning.
         known = {
             name: one for name, one in NUMBERS.items() if name in (*LINK, *RESULTS, *TARGETS) or "sensitivity_" in name
         }
         table = parse_table(data, source, numbers=known, text=TEXT, is_result=has_outcomes)
-    roles = _roles(list(table.columns), {*known, *TEXT}, is_users)
+    roles = _roles(list(table.columns), {*known, *TEXT}, is_custom)
     columns = {
         name: values if name in known or name in TEXT or roles.get(name) == "note" else _as_labels(values)
         for name, values in table.columns.items()
@@ -48,19 +49,19 @@ def result_in(data: bytes, source: str) -> xr.Dataset:
     return regridded(columns, roles)
 
 
-def _roles(names: list[str], known: Collection[str], is_users: bool) -> dict[str, str]:
-    """What each unknown column is, by its place. Those that lead are labels, unless they could be taken for ours."""
+def _roles(names: list[str], known: Collection[str], is_custom: bool) -> dict[str, str]:
+    """The role of each unknown column, from its position. The leading ones are dimension labels and get none."""
     first = next(index for index, name in enumerate(names) if name in known or name in NUMBERS)
     outcomes = next((index for index, name in enumerate(names) if name in known and name in OUTCOMES), len(names))
     notes = names.index("protocol") if "protocol" in names[:outcomes] else outcomes
     parts = {"note": names[notes:outcomes]}
-    if is_users:
+    if is_custom:
         parts |= {"parameter": names[first:notes], "setting": names[outcomes:]}
     return {name: role for role, part in parts.items() for name in part if name not in known}
 
 
-def _as_labels(texts: NDArray[Any]) -> NDArray[Any]:
-    """A column of the user's own, as numbers if all of it was written as numbers are."""
+def _as_labels(texts: NDArray[np.str_]) -> NDArray[Any]:
+    """An unknown column: as numbers if every cell is a plain integer or decimal, and otherwise as text."""
     distinct = np.unique(texts).tolist()
     if all(map(_INTEGER.fullmatch, distinct)):
         return texts.astype(np.int64)

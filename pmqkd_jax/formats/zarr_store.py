@@ -47,8 +47,8 @@ def check_replaceable(path: Path) -> None:
     raise InputError(f"will not replace {path}: {reason}. Choose another name, or remove it yourself")
 
 
-def local_store(path: Path) -> Any:
-    """Given a bare path, Zarr would take one with :: in it for a chain of URLs."""
+def local_store(path: Path) -> Any:  # xarray's annotations do not admit a LocalStore
+    """The store at `path`. Given the bare path, Zarr would take any :: in it for a chain of URLs."""
     from zarr.storage import LocalStore
 
     return LocalStore(path)
@@ -81,7 +81,8 @@ def read(path: Path) -> xr.Dataset:
 
     attrs = root_attrs(path)
     check_stamp(attrs, path)
-    if lost := lost_parts(path):
+    lost = lost_parts(path)
+    if lost:
         advice = ". Run the same sweep again to mend it" if _SWEEP in attrs else _IF_COPIED
         raise InputError(f"cannot read {path}: it is damaged; part of {', '.join(lost)} is missing{advice}")
     dataset = xr.open_dataset(local_store(path), engine="zarr", consolidated=False, cache=False, decode_timedelta=False)
@@ -101,13 +102,13 @@ def _metadata(folder: Path) -> dict[str, Any]:
 
 
 def root_attrs(path: Path) -> dict[str, Any]:
-    """The attributes of the store at `path`; none if it is no store."""
+    """The attributes of the store at `path`; empty if it is not a store."""
     attrs = _metadata(path).get("attributes")
     return attrs if isinstance(attrs, dict) else {}
 
 
 def _chunks_in(folder: Path) -> set[str]:
-    """The chunk files of an array. A link counts if it leads to one."""
+    """The names of an array's chunk files, including symbolic links to files."""
     if (folder / "c").is_dir():
         return {str(file.relative_to(folder)) for file in (folder / "c").rglob("*") if file.is_file()}
     with os.scandir(folder) if folder.is_dir() else nullcontext(()) as entries:
@@ -115,14 +116,14 @@ def _chunks_in(folder: Path) -> set[str]:
 
 
 def _has_checksums(array: dict[str, Any]) -> bool:
-    """As all that this package writes has."""
+    """Whether an array has checksums, as every array that this package writes does."""
     return any(codec.get("configuration", {}).get("checksum") for codec in array.get("codecs", ()))
 
 
 def lost_parts(path: Path) -> list[str]:
-    """The arrays that lack a file. Zarr would read a lost chunk as its fill value, and pass over a lost array.
+    """The arrays with a missing file. Zarr would read a missing chunk as the fill value, and skip a missing array.
 
-    A sweep's variable lacks a chunk only if `status` has it: the others are pending.
+    In a sweep's store, a chunk counts as missing only if `status` has that chunk. Otherwise it is still pending.
     """
     root, attrs = _metadata(path), root_attrs(path)
     if "format_version" not in attrs:
@@ -136,12 +137,10 @@ def lost_parts(path: Path) -> list[str]:
         array = _metadata(path / name)
         if not array:
             is_whole = False
-        elif is_copy or not _has_checksums(
-            array
-        ):  # xarray wrote it, and leaves out chunks that hold only the fill value
+        elif is_copy or not _has_checksums(array):  # xarray wrote it, and omits chunks that hold only the fill value
             is_whole = True
         elif name in swept:
-            # A second look, as a run may have taken the chunk out meanwhile.
+            # Check `status` again, since a running sweep may have removed the chunk in the meantime.
             is_whole = not any((path / "status" / chunk).is_file() for chunk in finished - _chunks_in(path / name))
         else:
             sides = zip(array["shape"], array["chunk_grid"]["configuration"]["chunk_shape"], strict=True)

@@ -1,4 +1,4 @@
-"""The axes that are drawn on, whether the user's or new ones: their size, type and title."""
+"""Creating or adopting the axes of a figure, and setting their size, fonts, title and legend."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.plots.legends import Legend, entries_of
+from pmqkd_jax.plots.legends import LegendPlacer, entries_of
 from pmqkd_jax.plots.options import Options, Size
-from pmqkd_jax.plots.text import OWN_MARKUP
+from pmqkd_jax.plots.text import MATHTEXT
 
 _SINGLE = (5.0, 3.6)  # inches
 _COLUMNS = {1: 1, 2: 2, 4: 2, 7: 4, 8: 4}  # by the number of panels, where 3 would leave gaps
@@ -37,17 +37,17 @@ _PRINT = {
     "axes.linewidth": 0.6,
     "lines.linewidth": 1.1,
 }
-_WORD = re.compile(r"(?:\\\$|\$(?:\\\$|[^$])*\$|\S)+")  # a formula counts as one, whatever spaces it has
+_WORD = re.compile(r"(?:\\\$|\$(?:\\\$|[^$])*\$|\S)+")  # a $...$ formula is one word, even if it has spaces
 
 
 @dataclass
 class Canvas:
-    """The user's axes, if any, or else a way to make a figure."""
+    """The axes that the user gave, if any, and a factory for a new figure otherwise."""
 
-    given: Any
+    given: object
     new_figure: Callable[..., Figure]
     options: Options
-    _earlier: list[tuple[Any, str]] = field(default_factory=list)  # what the user's legend already holds
+    _existing_entries: list[tuple[Artist, str]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.given is not None and self.options.size:
@@ -59,7 +59,7 @@ class Canvas:
 
     @contextmanager
     def styled(self) -> Iterator[None]:
-        """Smaller type and lines for what is made within the block, if the figure is of a journal's size."""
+        """Within the block, use smaller fonts and thinner lines if the figure is sized for a journal."""
         # Not `rc_context`, which would also undo what a notebook's back end sets when the first figure is made.
         settings: Any = matplotlib.rcParams
         changes = _PRINT if self._is_for_print else {}
@@ -71,13 +71,13 @@ class Canvas:
             settings.update(before)
 
     def panels(self, count: int, what: str, size: tuple[float, float]) -> list[Axes]:
-        """`count` axes, one for each of `what`. New ones are by default `size` inches each, if there are several."""
+        """`count` axes. `what` names them in errors, and `size` is each new one's inches if there are several."""
         if self.given is not None:
             panels = list(np.ravel(np.array(self.given, dtype=object)))
             if len(panels) != count or not all(isinstance(panel, Axes) for panel in panels):
                 wanted = "one Matplotlib Axes" if count == 1 else f"{count} Matplotlib Axes, for {what}"
                 raise InputError(f"ax must be {wanted}; got {self.given!r:.80}")
-            self._earlier = entries_of(panels[0])
+            self._existing_entries = entries_of(panels[0])
             return panels
         rows, columns, inches = _arranged(count, size, self.options.size)
         figure = self.new_figure(figsize=inches, layout="constrained")
@@ -87,33 +87,34 @@ class Canvas:
         return panels
 
     def finish(self, panels: Sequence[Axes], entries: Sequence[Artist], *, covered: bool = False) -> None:
-        """Add the user's words, and `entries` to the legend. It keeps out of axes that are `covered`."""
+        """Add the user's title and labels, and a legend of `entries`. If `covered`, the legend goes outside the axes."""
         ax, options = panels[0], self.options
-        figure: Any = ax.figure
+        figure = ax.figure
         for panel in panels:
             for axis, label in ((panel.xaxis, options.xlabel), (panel.yaxis, options.ylabel)):
                 if label is not None:
-                    axis.set_label_text(label, **OWN_MARKUP)
-        for panel in figure.axes if self._is_for_print else ():
+                    axis.set_label_text(label, **MATHTEXT)
+        if self._is_for_print:
             # Ticks are made when the figure is drawn, which is after `styled` has ended.
-            panel.tick_params(which="major", labelsize=_PRINT["xtick.labelsize"], length=2.8, width=0.6, pad=2.5)
-            panel.tick_params(which="minor", labelsize=_PRINT["xtick.labelsize"], length=1.5, width=0.4)
+            for panel in figure.axes:
+                panel.tick_params(which="major", labelsize=_PRINT["xtick.labelsize"], length=2.8, width=0.6, pad=2.5)
+                panel.tick_params(which="minor", labelsize=_PRINT["xtick.labelsize"], length=1.5, width=0.4)
         if options.size and len(panels) > 1:
             _tighten(panels)
         if options.title and len(panels) > 1:
-            _wrap(figure.suptitle(options.title, **OWN_MARKUP), 0.95 * figure.bbox.width)
+            _wrap(figure.suptitle(options.title, **MATHTEXT), 0.95 * figure.bbox.width)
         elif options.title:
-            _wrap(ax.set_title(f"{options.title}\n{ax.get_title()}".strip(), **OWN_MARKUP), ax.bbox.width)
+            _wrap(ax.set_title(f"{options.title}\n{ax.get_title()}".strip(), **MATHTEXT), ax.bbox.width)
         # Drawing again on the same axes must not list PLOB again.
-        listed = {label for _, label in self._earlier if label.startswith("PLOB")}
-        pairs = self._earlier + [(e, str(e.get_label())) for e in entries if e.get_label() not in listed]
+        listed = {label for _, label in self._existing_entries if label.startswith("PLOB")}
+        pairs = self._existing_entries + [(e, str(e.get_label())) for e in entries if e.get_label() not in listed]
         if pairs:
-            legend = Legend(panels, pairs, options.size, is_titled=bool(options.title))
-            legend.place(covered=covered, is_ours=self.given is None)
+            legend = LegendPlacer(panels, pairs, options.size, is_titled=bool(options.title))
+            legend.place(covered=covered, is_new_figure=self.given is None)
 
 
 def _arranged(count: int, panel: tuple[float, float], size: Size | None) -> tuple[int, int, tuple[float, float]]:
-    """The rows and columns of `count` panels, and the inches of their figure."""
+    """The number of rows and of columns for `count` panels, and the size of their figure in inches."""
     columns = _COLUMNS.get(count, 3)
     if size is not None:
         columns = max(1, min(columns, int(size.width / _SMALLEST_PANEL[0] * 2.5 / panel[0])))
@@ -127,7 +128,7 @@ def _arranged(count: int, panel: tuple[float, float], size: Size | None) -> tupl
 
 
 def _tighten(panels: Sequence[Axes]) -> None:
-    """Small panels have room for the x label only below the last of a column, and for a y label only in two lines."""
+    """Save space in small panels: keep the x label only at the bottom of each column, and wrap the y labels."""
     grid: Any = panels[0].get_gridspec()
     for panel in panels[: -grid.ncols]:
         panel.set_xlabel("")
@@ -141,7 +142,8 @@ def _wrap(title: Text, pixels: float) -> None:
     for paragraph in title.get_text().split("\n"):
         line = ""
         for word in _WORD.findall(paragraph):
-            title.set_text(longer := f"{line} {word}".strip())
+            longer = f"{line} {word}".strip()
+            title.set_text(longer)
             if line and max(title.get_window_extent().size) > pixels:
                 lines.append(line)
                 longer = word

@@ -7,35 +7,43 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pmqkd_jax.atomic import PathLike
 from pmqkd_jax.inputs.config import configurable
+from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.plots.options import check_kind, checked_options
 from pmqkd_jax.plots.text import mathematics
 
 if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    Plottable = xr.Dataset | xr.DataArray | PathLike
+    AxisLimits = str | Sequence[float | str | None] | Floats
 
 
 @configurable(())
 def plot(
-    *results: Any,
-    ax: Any = None,
+    *results: Plottable | Sequence[Plottable],
+    ax: Axes | Sequence[Axes] | NDArray[np.object_] | None = None,
     x: str | None = None,
     y: str | None = None,
     kind: str | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, object] | None = None,
     labels: Sequence[str] | None = None,
-    xlim: Any = None,
-    ylim: Any = None,
-    clim: Any = None,
-    size: Any = None,
+    xlim: AxisLimits | None = None,
+    ylim: AxisLimits | None = None,
+    clim: AxisLimits | None = None,
+    size: str | float | Sequence[float | str] | None = None,
     title: str | None = None,
     xlabel: str | None = None,
     ylabel: str | None = None,
     math: bool = False,
     plob: str | bool | None = None,
-    measured: Any = None,
-    config: Any = None,
+    measured: object = None,
+    config: PathLike | Mapping[str, object] | None = None,
 ) -> Any:
     """Draw results: by default the key rate against distance with PLOB, and a line for each other value.
 
@@ -47,7 +55,7 @@ def plot(
         y: The variable to draw, which is the colour in a heat map. By default `key_rate`; for `limits` the
             reach, and for `solve` the parameter that was solved for. After `best`, a heat map shows the winner.
         kind: `"lines"`, `"heatmap"`, `"settings"` (a panel for each setting that applies), or `"profile"` (a pass's
-            loss against time). By default that for one pass, a heat map if two axes are long, and otherwise lines.
+            loss against time). The default is `"profile"` for one pass, a heat map for two long axes, else lines.
         select: A slice by coordinate value, as for `load`. Of a .zarr or .nc file only what is drawn is read.
         labels: A legend entry for each result, printed as it is. By default what differs between the
             results, or else their file names.
@@ -55,26 +63,34 @@ def plot(
         clim: The same for the colours of a heat map.
         size: `"column"`, `"page"`, a width such as `"86mm"`, `"8.6x6cm"`, or a pair in inches. Not with `ax`.
         title, xlabel, ylabel: Text, printed as it is.
-        math: Set `$...$` as mathematics in those three, in `labels` and in the names of points.
+        math: Render `$...$` as mathematics in those three, in `labels` and in the names of points.
         plob: `"plob"` (detectors included), `"plob_fibre"` or `"none"`. By default the first, beside any key rate.
         measured: Points to draw over the result: the path of a table, a DataFrame or a mapping of columns.
-        config: A TOML file, or a mapping, of these options. Keys that only another function has are passed over.
+        config: A TOML file, or a mapping, of these options. Keys that belong to other functions are ignored.
 
     Returns:
         The axes; for `kind="settings"` and for several heat maps, a flat array of them.
 
     Raises:
         ValueError: If the results cannot make one figure. The message says what to select.
+
+    Example:
+        >>> result = pm.optimize(protocol="bb84", distance_km=[0, 50])
+        >>> ax = pm.plot(result, title="BB84")
+        >>> ax.get_xlabel()
+        'Distance (km)'
+        >>> ax.figure.savefig("rates.png")
     """
     axes = {"x": x, "y": y, "xlim": xlim, "ylim": ylim, "clim": clim, "xlabel": xlabel, "ylabel": ylabel}
     options = axes | {"kind": kind, "size": size, "title": title, "math": math, "plob": plob, "measured": measured}
     with ExitStack() as on_failure:
 
         def new_figure(**settings: Any) -> Figure:
-            """A figure that `pyplot.show` and notebooks know of."""
+            """A figure that is registered with pyplot, so that `pyplot.show` and notebooks display it."""
             from matplotlib import pyplot
 
-            on_failure.callback(pyplot.close, figure := pyplot.figure(**settings))
+            figure = pyplot.figure(**settings)
+            on_failure.callback(pyplot.close, figure)
             return figure
 
         drawn = draw(results, new_figure, ax=ax, select=select, labels=labels, **options)
@@ -83,14 +99,14 @@ def plot(
 
 
 def draw(
-    results: Sequence[Any],
+    results: Sequence[object],
     new_figure: Callable[..., Figure],
     *,
-    ax: Any = None,
-    select: Mapping[str, Any] | None = None,
+    ax: object = None,
+    select: Mapping[str, object] | None = None,
     labels: Sequence[str] | None = None,
-    **given: Any,
-) -> Any:
+    **given: object,
+) -> Axes | NDArray[np.object_]:
     """`plot`, with `new_figure` to make the figure if `ax` is None."""
     options = checked_options(**given)
 
@@ -102,7 +118,7 @@ def draw(
         is_one_pass = all("profile" in source.dataset.attrs and not source.dataset.sizes for source in opened)
         if options.kind == "profile" or (is_one_pass and not (options.kind or options.x or options.y)):
             check_kind(options, "profile")
-            return profile.draw_profile(opened, canvas)[0]
+            return profile.draw_profile(opened, canvas)
         winners = [name for name in layout.winners_of(opened, only_text=True) if options.y in (None, name)]
         y = layout.choose_y(opened, None if winners else options.y)
         x = layout.choose_x(opened, y, options.x)

@@ -1,13 +1,13 @@
-"""One variable over two inputs, with a map for each slice and one colour scale for all."""
+"""Heat maps of one variable over two inputs, with a panel for each slice and one colour scale for all."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib import patheffects
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -24,16 +24,16 @@ from pmqkd_jax.plots.layout import MOST_PANELS, count_slices, second_axis, too_m
 from pmqkd_jax.plots.measured import draw_measured, measured_for
 from pmqkd_jax.plots.plob import chosen_plob, plob_of
 from pmqkd_jax.plots.ranges import Limits
-from pmqkd_jax.plots.scales import RATES, NumberScale, format_ticks, in_decades, quantity_in
+from pmqkd_jax.plots.scales import RATES, NumberScale, format_ticks, has_log_scale, quantity_in
 from pmqkd_jax.plots.slices import Slice, cut, target_note
 from pmqkd_jax.plots.sources import Source
-from pmqkd_jax.plots.styles import notes, status_notes
-from pmqkd_jax.plots.text import OWN_MARKUP, PLOB_LABELS, axis_label
+from pmqkd_jax.plots.styles import Style, status_entries, text_entries
+from pmqkd_jax.plots.text import MATHTEXT, PLOB_LABELS, axis_label
 from pmqkd_jax.plots.winners import Winners
 
-_MOST_CELLS = 1500  # along each side of a lone map, which at 300 dots an inch has fewer pixels
+_MOST_CELLS = 1500  # per side of a single map, which is more than its pixels at 300 dpi
 _PANEL = (3.1, 2.6)
-# Why a cell has no value. None of these colours is near any of the colour scale's.
+# The colours of cells without a value, by the reason. None of them is close to a colour of the scale.
 _BLANKS = {
     "no_key": "#d0d0d0",
     "out_of_reach": "#d0d0d0",
@@ -42,12 +42,12 @@ _BLANKS = {
     "infinite": "#f6d5e5",
     "zero": "#000000",
 }
-_PENDING: dict[str, Any] = {"facecolor": "white", "edgecolor": "#e69f00", "hatch": "////", "linewidth": 0}
-_OUTLINED: list[Any] = [patheffects.withStroke(linewidth=2.4, foreground="black")]
+_PENDING: Style = {"facecolor": "white", "edgecolor": "#e69f00", "hatch": "////", "linewidth": 0}
+_OUTLINED: list[patheffects.AbstractPathEffect] = [patheffects.withStroke(linewidth=2.4, foreground="black")]
 
 
 def draw_maps(sources: Sequence[Source], x: str, y: str, best: Sequence[str], canvas: Canvas) -> list[Axes]:
-    """Maps of `y`; or, if `best` names any variables, of which of their values wins."""
+    """Draw maps of `y`; or, if `best` names any variables, maps of their winning values."""
     options = canvas.options
     if best and options.clim:
         raise InputError(f"clim has no meaning in a map of the best {best[0]}; for a map of {y}, give y = {y}")
@@ -64,7 +64,7 @@ def draw_maps(sources: Sequence[Source], x: str, y: str, best: Sequence[str], ca
         piece.data = piece.data.transpose(second, x)
     points = measured_for(options.measured, slices, [x, second], [] if best else [y])
     scales = [
-        NumberScale([piece.data[name] for piece in slices], limits, points.reach(name))
+        NumberScale([piece.data[name] for piece in slices], limits, points.extent(name))
         for name, limits in ((x, options.xlim), (second, options.ylim))
     ]
     entries: dict[str, Artist] = {}
@@ -76,7 +76,7 @@ def draw_maps(sources: Sequence[Source], x: str, y: str, best: Sequence[str], ca
         entries = {text: Patch(facecolor=flat(code), label=text) for code, text in enumerate(winners.labels)}
     else:
         colours, extend = _colour_scale(slices, y, scales, options.clim)
-        shown = [drawable(piece.data[y].values, in_decades(piece.data[y])) for piece in slices]
+        shown = [drawable(piece.data[y].values, has_log_scale(piece.data[y])) for piece in slices]
 
     panels = canvas.panels(len(slices), "the heat maps; or select one", _PANEL)
     marks: list[Artist] = []
@@ -89,12 +89,12 @@ def draw_maps(sources: Sequence[Source], x: str, y: str, best: Sequence[str], ca
             fill = colours.to_rgba(points.values[y]) if y in points.values and extend else None
             marks = draw_measured(ax, points, x, second, [s.place(points.values[s.name]) for s in scales], fill)
         if piece.label:
-            ax.set_title(piece.label, fontsize="medium", **OWN_MARKUP)
+            ax.set_title(piece.label, fontsize="medium", **MATHTEXT)
     if extend is not None:
         bar = panels[0].figure.colorbar(colours, ax=panels, extend=extend, pad=0.03, aspect=25)
-        bar.set_label(axis_label(y, slices[0].data[y].attrs), **OWN_MARKUP)
+        bar.set_label(axis_label(y, slices[0].data[y].attrs), **MATHTEXT)
         format_ticks(bar.ax.yaxis, quantity_in(slices[0].data[y]))
-    remarks = notes(target_note(sources, slices, [x, second])) + status_notes(slices, "not_converged")
+    remarks = text_entries(target_note(sources, slices, [x, second])) + status_entries(slices, "not_converged")
     canvas.finish(panels, [*entries.values(), *marks, *remarks], covered=True)
     return panels
 
@@ -102,8 +102,8 @@ def draw_maps(sources: Sequence[Source], x: str, y: str, best: Sequence[str], ca
 def _colour_scale(
     slices: Sequence[Slice], y: str, scales: Sequence[NumberScale], clim: Limits
 ) -> tuple[ScalarMappable, str | None]:
-    """The colours for the cells in view, and the ends at which values run past them; None if there is no value."""
-    is_log, found = in_decades(slices[0].data[y]), []
+    """The colour scale for the cells in view, and the colour bar's `extend`, which is None if there are no values."""
+    is_log, found = has_log_scale(slices[0].data[y]), []
     for piece in slices:
         columns, rows = (scale.limits.holds(piece.data[scale.name].values) for scale in scales)
         found.append(piece.data[y].values[np.ix_(rows | ~rows.any(), columns | ~columns.any())].ravel())
@@ -113,8 +113,9 @@ def _colour_scale(
     if not len(values):
         return ScalarMappable(LogNorm(0.1, 1) if is_log else Normalize(0, 1), "viridis"), None
     low, high = values.min(), values.max()
-    if y in RATES and (floor := np.quantile(values, 0.01) / 10) < limits.high:
-        # A few cells at the edge of the reach lie decades below the rest, and would use up the colours.
+    floor = np.quantile(values, 0.01) / 10
+    if y in RATES and floor < limits.high:
+        # A few cells next to the no-key region lie decades below the rest, and would take up most of the scale.
         low = max(low, floor)
     if low == high:
         margin = abs(low) / 10 or 1
@@ -125,9 +126,15 @@ def _colour_scale(
 
 
 def _draw_map(
-    ax: Axes, data: Any, y: str, shown: Floats, scales: Sequence[NumberScale], colours: Any, bound: str | None
+    ax: Axes,
+    data: xr.Dataset,
+    y: str,
+    shown: Floats,
+    scales: Sequence[NumberScale],
+    colours: ScalarMappable,
+    bound: str | None,
 ) -> dict[str, Artist]:
-    """Draw one map of `shown`, with `y` to say why a cell is NaN, and return the legend entries that it calls for."""
+    """Draw one map of `shown` and return its legend entries. Cells that are NaN are coloured by their reason."""
     values, status, missing = data[y].values.astype(float), data["status"].values, np.isnan(shown)
     by_value = {"infinite": np.isinf(values), "zero": values == 0}
     reasons = [by_value.get(name, status == name) for name in _BLANKS]
@@ -138,7 +145,7 @@ def _draw_map(
         if (blanks == index).any()
     }
     plob = plob_of(data, y, bound)
-    lead = None if plob is None else _lead(values, plob.transpose(*data[y].dims).values)
+    excess = None if plob is None else _excess_over_plob(values, plob.transpose(*data[y].dims).values)
     along = [data[scale.name].values.astype(float) for scale in scales]
     blocks = (scale.blocks(coordinate) for scale, coordinate in zip(scales, along, strict=True))
     for (columns, xs), (rows, ys) in itertools.product(*blocks):
@@ -151,11 +158,11 @@ def _draw_map(
         if (status[cells] == "pending").any():
             ax.add_patch(Rectangle((xs[0], ys[0]), xs[-1] - xs[0], ys[-1] - ys[0], zorder=0, **_PENDING))
             entries["pending"] = Patch(label="pending", **_PENDING)
-        if lead is not None and (lead[cells] > 0).any() and (lead[cells] < 0).any():
+        if excess is not None and (excess[cells] > 0).any() and (excess[cells] < 0).any():
             # A strip for ∞ is one cell wide, and a contour needs two points.
             across = [along[0][columns], along[1][rows]]
             grid = [a if len(a) > 1 else edges for a, edges in zip(across, (xs, ys), strict=True)]
-            heights = np.broadcast_to(lead[cells], (len(grid[1]), len(grid[0])))
+            heights = np.broadcast_to(excess[cells], (len(grid[1]), len(grid[0])))
             contour = ax.contour(*grid, heights, levels=[0], colors="white", linewidths=1.2)
             contour.set_path_effects(_OUTLINED)
             label = f"rate = {PLOB_LABELS[str(bound)]}"
@@ -163,7 +170,7 @@ def _draw_map(
     return entries
 
 
-def _lead(rate: Floats, plob: Floats) -> Floats:
+def _excess_over_plob(rate: Floats, plob: Floats) -> Floats:
     """(R − PLOB)/(R + PLOB): near a crossing it is half the log of their ratio, and it is −1 without key."""
     with np.errstate(all="ignore"):
         return np.where((rate == 0) | np.isinf(plob), -1.0, (rate - plob) / (rate + plob))

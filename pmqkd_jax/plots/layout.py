@@ -1,4 +1,4 @@
-"""What goes on which axis. Only coordinates are looked at, so a refusal costs no reading."""
+"""Choosing the axes and the kind of figure. It reads only coordinates, so errors come before any data is loaded."""
 
 from __future__ import annotations
 
@@ -17,14 +17,12 @@ MOST_COLOURS = 20
 MOST_DASHES = 4
 MOST_PANELS = 12
 MOST_NAMES = 40
-FEW = 12  # more values than this make an axis, not a legend
+FEW = 12  # a dimension with more values than this suits an axis better than a legend
 
 LOSS_OF = dict(zip(LENGTHS, LOSSES, strict=True))
 _LOSSES = (*LOSSES, *LENGTHS, "extra_loss_db")
-# What a user may give, and the coordinate that then follows from it or is only a record.
-IN_PLACE_OF = dict(zip(LOSSES, LENGTHS, strict=True)) | {
-    one.source: one.target for one in RELATIONS if not one.is_default
-}
+# For each input that can be given in place of another, the other, which is then derived or only recorded.
+REPLACES = dict(zip(LOSSES, LENGTHS, strict=True)) | {one.source: one.target for one in RELATIONS if not one.is_default}
 
 
 def is_numeric(variable: xr.DataArray) -> bool:
@@ -36,8 +34,8 @@ def is_grid_axis(array: xr.DataArray, name: str) -> bool:
 
 
 def derived(dataset: xr.Dataset | xr.DataArray) -> set[str]:
-    """The coordinates that a legend leaves out, since it names what the user gave in their place."""
-    return {twin for name, twin in IN_PLACE_OF.items() if name in dataset.coords and dataset[name].notnull().all()}
+    """The coordinates that were replaced by another input. Legends name the input that the user gave."""
+    return {twin for name, twin in REPLACES.items() if name in dataset.coords and dataset[name].notnull().all()}
 
 
 def varying(dataset: xr.Dataset, dim: str) -> list[str]:
@@ -59,7 +57,7 @@ def winners_of(sources: Sequence[Source], *, only_text: bool = False) -> list[st
 
 
 def _is_input(name: str, attrs: dict[str, str]) -> bool:
-    """Among the results, a property of the link is what was solved for."""
+    """Whether a data variable is a link parameter, which means that it was solved for."""
     return name in PARAMETERS or attrs.get("role") == "parameter"
 
 
@@ -71,7 +69,7 @@ def choose_y(sources: Sequence[Source], y: str | None) -> str:
         first = sources[0].dataset
         shared = [name for name in shared if name not in _best(first)] or shared
         inputs = [name for name in shared if _is_input(name, first[name].attrs)]
-        of_pass = ["key_bits"] * ("kept_s" in first.variables)
+        of_pass = ["key_bits"] if "kept_s" in first.variables else []
         answers = [name for name in (*of_pass, "key_rate", "reach_km", "reach_db") if name in shared]
         y = next(iter([*inputs, *answers, *shared]), "key_rate")
     for source, names in zip(sources, numbers, strict=True):
@@ -86,12 +84,12 @@ def choose_y(sources: Sequence[Source], y: str | None) -> str:
     return y
 
 
-def _merit(name: str, count: int) -> tuple[bool, bool, int]:
-    """How good an x axis a coordinate with `count` values makes: a long one, and among equals a distance."""
+def _axis_rank(name: str, count: int) -> tuple[bool, bool, int]:
+    """A sort key for candidate x axes with `count` values: long ones rank highest, and then distances and losses."""
     return count > FEW, name in _LOSSES and count > 3, count
 
 
-def _axis_of(dataset: xr.Dataset, dim: str) -> str:
+def _coordinate_for(dataset: xr.Dataset, dim: str) -> str:
     """The coordinate that best stands for `dim`."""
     if dim in dataset.coords:
         return dim
@@ -101,12 +99,12 @@ def _axis_of(dataset: xr.Dataset, dim: str) -> str:
         return "name"
     numbers = [name for name in names if is_numeric(dataset[name])]
     return max(
-        numbers, key=lambda name: _merit(name, counts[name]), default=next((n for n in names if n in CHOICES), dim)
+        numbers, key=lambda name: _axis_rank(name, counts[name]), default=next((n for n in names if n in CHOICES), dim)
     )
 
 
 def _fixed_axes(dataset: xr.Dataset) -> list[str]:
-    """Coordinates that could carry a lone point, the best first."""
+    """Candidates for the x axis of a result with a single point, the best first."""
     is_loss_only = "distance_km" in dataset.coords and (dataset["distance_km"] == 0).all()
     order = [*(["extra_loss_db"] if is_loss_only else []), *_LOSSES[:-1], "duration_s", "rounds"]
     order += map(str, dataset.coords)
@@ -121,8 +119,10 @@ def choose_x(sources: Sequence[Source], y: str, x: str | None) -> str:
         ranked = []
         for source, array in zip(sources, arrays, strict=True):
             for dim, size in array.sizes.items():
-                name = _axis_of(source.dataset, str(dim))
-                ranked.append(((name not in CHOICES, size > 3 and is_numeric(array[name]), *_merit(name, size)), name))
+                name = _coordinate_for(source.dataset, str(dim))
+                ranked.append(
+                    ((name not in CHOICES, size > 3 and is_numeric(array[name]), *_axis_rank(name, size)), name)
+                )
         options = [name for _, name in sorted(ranked, key=lambda entry: entry[0], reverse=True)]
         options = options or _fixed_axes(sources[0].dataset)
         if not options:

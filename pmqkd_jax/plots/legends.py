@@ -1,4 +1,4 @@
-"""Where the legend goes: in the axes if it hides nothing there, and otherwise beside, above or below them."""
+"""Placing the legend: inside the axes if it hides nothing there, and otherwise beside, above or below them."""
 
 from __future__ import annotations
 
@@ -8,11 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
+from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.plots.options import Size
-from pmqkd_jax.plots.text import OWN_MARKUP
+from pmqkd_jax.plots.text import MATHTEXT
 
 _MOST_INSIDE = 8
 _WIDEST_INSIDE = 2.8  # inches
@@ -23,30 +29,33 @@ _TIGHT = {"labelspacing": 0.25, "handlelength": 2.0, "handletextpad": 0.5, "colu
 
 
 @dataclass
-class Legend:
+class LegendPlacer:
     panels: Sequence[Axes]
-    pairs: Sequence[tuple[Any, str]]
-    size: Size | None  # what the user asked for, which the legend may not change
+    pairs: Sequence[tuple[Artist, str]]
+    size: Size | None  # the figure size that the user asked for, which the legend must not change
     is_titled: bool
 
-    def place(self, *, covered: bool, is_ours: bool) -> None:
+    def place(self, *, covered: bool, is_new_figure: bool) -> None:
         ax, count = self.panels[0], len(self.pairs)
         figure: Any = ax.figure
-        if len(self.panels) > 1:
-            self._across() if is_ours else self._add(ax, loc="best")
-        elif covered and ((self.size is None and count <= 4 and not self.is_titled) or not is_ours):
+        if len(self.panels) > 1 and is_new_figure:
+            self._place_across_figure()
+        elif len(self.panels) > 1:
+            self._add(ax, loc="best")
+        elif covered and ((self.size is None and count <= 4 and not self.is_titled) or not is_new_figure):
             place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.1}
             legend = self._add(ax, ncols=2 if count > 2 else 3, **place)
             if ax.get_title():
                 ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), pad=72 * _inches(legend)[1] + 6)
         elif covered:
-            self._across()
-        elif not is_ours:
+            self._place_across_figure()
+        elif not is_new_figure:
             self._add(ax, loc="best")
         elif self.size is not None:
-            if _hides_something(legend := self._add(ax, loc="best"), ax):
+            legend = self._add(ax, loc="best")
+            if _hides_something(legend, ax):
                 legend.remove()
-                self._across()
+                self._place_across_figure()
         elif count > _MOST_INSIDE or not self._fits_inside(ax):
             columns = math.ceil(count / _ROWS_BESIDE)
             legend = self._add(ax, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, ncols=columns)
@@ -56,14 +65,14 @@ class Legend:
         legend = self._add(ax, loc="best")
         return bool(_inches(legend)[0] <= _WIDEST_INSIDE) and not _hides_something(legend, ax)
 
-    def _add(self, parent: Any, **place: Any) -> Any:
+    def _add(self, parent: Axes | Figure, **place: object) -> Legend:
         legend = parent.legend(*zip(*self.pairs, strict=True), **_LOOK | (_TIGHT if self.size else {}), **place)
         for text in legend.get_texts():
-            text.set(**OWN_MARKUP)
+            text.set(**MATHTEXT)
         return legend
 
-    def _across(self) -> None:
-        """In as many columns as the figure's width holds: above the axes, unless a title is there."""
+    def _place_across_figure(self) -> None:
+        """Place it above the axes, or below if there is a title, in as many columns as the figure's width allows."""
         figure: Any = self.panels[0].figure
         for columns in range(min(len(self.pairs), 6), 0, -1):
             legend = self._add(figure, loc=f"outside {'lower' if self.is_titled else 'upper'} center", ncols=columns)
@@ -80,16 +89,16 @@ class Legend:
             )
 
 
-def _inches(legend: Any) -> Any:
+def _inches(legend: Legend) -> Floats:
     return np.array(legend.get_window_extent().size) / legend.figure.dpi
 
 
-def _hides_something(legend: Any, ax: Axes) -> bool:
+def _hides_something(legend: Legend, ax: Axes) -> bool:
     figure: Any = ax.figure
     legend.set_in_layout(False)  # one that is too large would squeeze the axes
     figure.get_layout_engine().execute(figure)
     box = legend.get_window_extent()
-    drawn: list[Any] = [*ax.lines, *ax.patches]
+    drawn: list[Line2D | Patch] = [*ax.lines, *ax.patches]
     paths = (one.get_transform().transform_path(one.get_path()) for one in drawn)
     overflows = box.width > 0.95 * ax.bbox.width or box.height > 0.95 * ax.bbox.height
     return overflows or any(
@@ -98,7 +107,7 @@ def _hides_something(legend: Any, ax: Axes) -> bool:
     )
 
 
-def entries_of(ax: Axes) -> list[tuple[Any, str]]:
+def entries_of(ax: Axes) -> list[tuple[Artist, str]]:
     if legend := ax.get_legend():
         return [(h, text.get_text()) for h, text in zip(legend.legend_handles, legend.get_texts(), strict=True)]
     return list(zip(*ax.get_legend_handles_labels(), strict=True))

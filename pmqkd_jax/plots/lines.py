@@ -1,4 +1,4 @@
-"""One variable against one input, with a line for each slice; and a panel of that for each setting."""
+"""Line plots of one variable against one input, with a line for each slice, and panels of the settings."""
 
 from __future__ import annotations
 
@@ -12,19 +12,29 @@ from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
 
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.plots import frame
+from pmqkd_jax.plots import y_axis
 from pmqkd_jax.plots.canvas import Canvas
 from pmqkd_jax.plots.curves import Curve, curve_of, draw_curve, drawable, name_points, plot_points
 from pmqkd_jax.plots.layout import FEW, MOST_COLOURS, MOST_DASHES, is_numeric, lines_fit, too_many, winners_of
 from pmqkd_jax.plots.measured import draw_measured, measured_for
 from pmqkd_jax.plots.plob import Bound, bounds, chosen_plob
 from pmqkd_jax.plots.ranges import Range
-from pmqkd_jax.plots.scales import in_decades, quantity_in, scale_of
-from pmqkd_jax.plots.slices import Slice, cut, lone_label, target_note
+from pmqkd_jax.plots.scales import has_log_scale, quantity_in, scale_of
+from pmqkd_jax.plots.slices import Slice, cut, default_label, target_note
 from pmqkd_jax.plots.sources import Source
-from pmqkd_jax.plots.styles import GREY, NO_KEY, SHAPES, Style, grey_styles, line_styles, notes, status_notes, verdict
-from pmqkd_jax.plots.text import axis_label, typed
-from pmqkd_jax.plots.winners import Winners, colour_stretches, mark_stretches
+from pmqkd_jax.plots.styles import (
+    GREY,
+    NO_KEY,
+    SHAPES,
+    Style,
+    grey_styles,
+    line_styles,
+    status_entries,
+    status_suffix,
+    text_entries,
+)
+from pmqkd_jax.plots.text import axis_label, user_text
+from pmqkd_jax.plots.winners import Winners, colour_by_winner, mark_winners
 from pmqkd_jax.protocols.register import is_setting
 
 _MOST_POINTS = 20_000
@@ -64,7 +74,7 @@ def draw_settings(sources: Sequence[Source], x: str, canvas: Canvas) -> list[Axe
 def _slices(sources: Sequence[Source], x: str, names: Sequence[str]) -> list[Slice]:
     if lines_fit(sources, names[0], x):
         slices = cut(sources, [*names, *winners_of(sources)], {x: _MOST_POINTS})
-        if len(slices) <= MOST_COLOURS * MOST_DASHES:  # the rows of a table may have made more
+        if len(slices) <= MOST_COLOURS * MOST_DASHES:  # splitting a table's rows into curves may have added slices
             return slices
     raise too_many("lines", sources, names[0], x)
 
@@ -77,12 +87,12 @@ def _draw(
         option = "xlim" if options.xlim else "measured"
         raise InputError(f"{option} needs numbers along the x axis, and {x} is text; choose another x")
     points = measured_for(options.measured, slices, [x], names)
-    scale = scale_of([piece.data[x] for piece in slices], options.xlim, points.reach(x))
+    scale = scale_of([piece.data[x] for piece in slices], options.xlim, points.extent(x))
     contents = []
     for y in names:
         curves, variable = [curve_of(piece, x, y, scale) for piece in slices], slices[0].data[y]
-        values = np.concatenate([points.reach(y), *(curve.values for curve in curves)])
-        limits = options.ylim.on(quantity_in(variable), is_log=in_decades(variable), values=values)
+        values = np.concatenate([points.extent(y), *(curve.values for curve in curves)])
+        limits = options.ylim.on(quantity_in(variable), is_log=has_log_scale(variable), values=values)
         contents.append(_Panel(y, curves, bounds(slices, x, y, scale, plob), limits))
     best = [name for name in winners_of(sources) if name not in names and all(name in p.data for p in slices)]
     winners = Winners(slices, best) if best else None
@@ -91,55 +101,62 @@ def _draw(
         remarks += [f"best of {len(winners.labels)} values of {', '.join(best)}"] if winners.labels else []
         winners = None
 
-    # Only now that the options are checked, so that a refusal leaves the user's axes as they were.
+    # The axes are touched only after all checks, so that an error leaves the user's axes unchanged.
     panels = canvas.panels(len(names), ", ".join(names), _PANEL)
     by_winner = winners is not None and len(slices) <= MOST_DASHES
-    remarks += [lone_label(slices[0], x)] if by_winner and not slices[0].label else []
+    remarks += [default_label(slices[0], x)] if by_winner and not slices[0].label else []
     taken = {to_hex(line.get_color()) for line in panels[0].lines}
-    styles, key = grey_styles(slices) if by_winner else line_styles(slices, taken)
+    styles, style_entries = grey_styles(slices) if by_winner else line_styles(slices, taken)
     is_sparse = any(piece.data[x].size <= FEW or not piece.is_curve for piece in slices)
     entries: dict[str, Artist] = {}
-    for ax, (y, curves, limiting, limits) in zip(panels, contents, strict=True):
+    for ax, (y, curves, plob_bounds, limits) in zip(panels, contents, strict=True):
         earlier = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else None
-        heights = points.reach(y)
-        # Before anything is drawn: Matplotlib warns of a log axis whose lines are all empty.
-        frame.set_y_axis(ax, slices[0].data[y])
+        heights = points.extent(y)
+        # Set the limits before drawing, since Matplotlib warns of a log axis whose lines are all empty.
+        y_axis.set_y_axis(ax, slices[0].data[y])
         if ax.get_yscale() == "log":
-            ax.set_ylim(frame.log_limits(curves, limiting, heights, scale.limits, limits))
+            ax.set_ylim(y_axis.log_limits(curves, plob_bounds, heights, scale.limits, limits))
         scale.apply(ax, "x", padded=is_sparse)
         if winners and by_winner:
-            own = [*colour_stretches(ax, curves, styles, winners), *key]
+            own = [*colour_by_winner(ax, curves, styles, winners), *style_entries]
         else:
             lines = [_draw_slice(ax, *each, x, y) for each in zip(slices, curves, styles, strict=True)]
-            own = [*(key or map(_entry, lines)), *(mark_stretches(ax, curves, styles, winners) if winners else ())]
-        own += _draw_bounds(ax, limiting, styles) + _mark_gaps(ax, slices, curves, y, styles)
+            own = [
+                *(style_entries or map(_entry, lines)),
+                *(mark_winners(ax, curves, styles, winners) if winners else ()),
+            ]
+        own += _draw_bounds(ax, plob_bounds, styles) + _mark_gaps(ax, slices, curves, y, styles)
         if ax is panels[0]:
             entries = {str(index): entry for index, entry in enumerate(own)}
         if y in points.values:
             marks = draw_measured(ax, points, x, y, [scale.place(points.values[x]), points.values[y]])
             entries |= {f"measured {mark.get_label()}": mark for mark in marks}
-        if ax.get_yscale() != "log" and (ends := frame.linear_limits(curves, heights, scale.limits, limits)):
+        ends = None if ax.get_yscale() == "log" else y_axis.linear_limits(curves, heights, scale.limits, limits)
+        if ends:
             ax.set_ylim(ends)
         if earlier:
-            ax.set_xlim(scale.limits.around(*_hull([*earlier[0], *ax.get_xlim()], ax.get_xscale())))
-            ax.set_ylim(_hull([*earlier[1], *ax.get_ylim()], ax.get_yscale()))
+            ax.set_xlim(scale.limits.around(*_enclosing([*earlier[0], *ax.get_xlim()], ax.get_xscale())))
+            ax.set_ylim(_enclosing([*earlier[1], *ax.get_ylim()], ax.get_yscale()))
         if options.ylim:
             ax.set_ylim(limits.around(*ax.get_ylim()))
-    for entry in () if is_sparse else key:
-        entry.set_marker("none")
-    unsaid = [piece for piece in slices if key or by_winner or not verdict([piece])]
-    counts = status_notes(slices, "pending", "not_converged") + status_notes(slices, "invalid", among=unsaid)
-    canvas.finish(panels, [*notes(*remarks), *entries.values(), *counts])
+    if not is_sparse:
+        for entry in style_entries:
+            entry.set_marker("none")
+    without_suffix = [piece for piece in slices if style_entries or by_winner or not status_suffix([piece])]
+    counts = status_entries(slices, "pending", "not_converged") + status_entries(
+        slices, "invalid", among=without_suffix
+    )
+    canvas.finish(panels, [*text_entries(*remarks), *entries.values(), *counts])
     return panels
 
 
-def _hull(ends: Sequence[float], scale: str) -> tuple[float, float]:
+def _enclosing(ends: Sequence[float], scale: str) -> tuple[float, float]:
     ends = [end for end in ends if end > 0 or scale != "log"]
     return min(ends), max(ends)
 
 
 def _entry(line: Line2D) -> Line2D:
-    """A legend entry for `line`, without the marker if that is on a stray point or two only."""
+    """A legend entry for `line`. It has no marker if only isolated points of the line have one."""
     entry = Line2D([], [])
     entry.update_from(line)
     entry.set_marker(line.get_marker() if line.get_markevery() is None else "none")
@@ -147,16 +164,16 @@ def _entry(line: Line2D) -> Line2D:
 
 
 def _draw_slice(ax: Axes, piece: Slice, curve: Curve, style: Style, x: str, y: str) -> Line2D:
-    label = piece.label or lone_label(piece, x) or axis_label(y, piece.data[y].attrs)
-    line = draw_curve(ax, curve, label + verdict([piece]), style)
+    label = piece.label or default_label(piece, x) or axis_label(y, piece.data[y].attrs)
+    line = draw_curve(ax, curve, label + status_suffix([piece]), style)
     names = piece.data["name"].values.ravel().tolist() if "name" in piece.data.coords and x != "name" else []
     if 1 < len(set(names)) == len(curve.positions) <= 2 * FEW:
-        name_points(ax, [typed(name) for name in names], curve.positions, curve.values)
+        name_points(ax, [user_text(name) for name in names], curve.positions, curve.values)
     return line
 
 
 def _draw_bounds(ax: Axes, limits: Sequence[Bound], styles: Sequence[Style]) -> list[Artist]:
-    """One bound is black. Several take the colours of their rates if that tells them apart, or else greys."""
+    """Draw the PLOB bounds: one in black; several in their curves' colours if those differ, and otherwise in greys."""
     colours = [{styles[index]["color"] for index in bound.members} for bound in limits]
     by_colour = len(limits) > 1 and all(len(own) == 1 for own in colours)
     by_colour = by_colour and len(set.union(*colours)) == len(limits)
@@ -175,7 +192,7 @@ def _draw_bounds(ax: Axes, limits: Sequence[Bound], styles: Sequence[Style]) -> 
 def _mark_gaps(
     ax: Axes, slices: Sequence[Slice], curves: Sequence[Curve], y: str, styles: Sequence[Style]
 ) -> list[Artist]:
-    """Say why points are absent, where a line that ends does not say it."""
+    """Mark the points without key, and return legend entries that explain the other missing points."""
     entries: list[Artist] = []
     is_log = ax.get_yscale() == "log"
     for curve, style in zip(curves, styles, strict=True):
@@ -186,9 +203,9 @@ def _mark_gaps(
             entries = [Line2D([], [], color=GREY, label="no key", **NO_KEY)]
     values = np.concatenate([piece.data[y].values.ravel() for piece in slices])
     statuses = np.concatenate([piece.data["status"].values.ravel() for piece in slices])
-    entries += status_notes(slices, "out_of_reach", "always_met")
-    counts = {"infinite": np.isinf(values).sum(), "at 0": np.sum((values == 0) & (statuses == "ok")) * is_log}
-    entries += notes(*(f"{count:,} of {len(values):,} points {why}" for why, count in counts.items() if count))
+    entries += status_entries(slices, "out_of_reach", "always_met")
+    counts = {"infinite": np.isinf(values).sum(), "at 0": np.sum((values == 0) & (statuses == "ok")) if is_log else 0}
+    entries += text_entries(*(f"{count:,} of {len(values):,} points {why}" for why, count in counts.items() if count))
     if np.isnan(drawable(values, is_log)).all():
         message = "No key" if (statuses == "no_key").all() else "No values"
         ax.text(0.5, 0.3, message, transform=ax.transAxes, ha="center", color=GREY, fontsize="large")

@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pmqkd_jax.formats.contents import NUMBERS
+from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.units import factor_of, split_unit, tidy_unit
@@ -32,7 +34,7 @@ _ERROR = re.compile(r"(.*?)[\s_]*(?:error|err|uncertainty|std|sigma|±)\s*(?:[(\
 
 
 class _Columns(Vocabulary):
-    """Also the words of papers. `Key rate` is either of two quantities, as its unit says."""
+    """Also matches the headers that papers use. `Key rate` is `bits_per_second` if its unit is per second."""
 
     def match(self, cell: str) -> Header | None:
         header = super().match(cell)
@@ -45,17 +47,20 @@ class _Columns(Vocabulary):
 
 @dataclass(frozen=True)
 class Measurements:
-    """`headers` and `errors` give the table's column for each of our names. Errors under "" are of what is drawn."""
+    """The table, with the column of each quantity in `headers` and that of its error bars in `errors`.
+
+    An error column that names no quantity has the key "", and belongs to the variable that is drawn.
+    """
 
     table: Table
     headers: dict[str, tuple[str, Header]]
     errors: dict[str, tuple[str, str]]  # each with its own unit, if it has one
 
-    def values(self, name: str) -> Any:
+    def values(self, name: str) -> NDArray[Any]:
         return self.table.columns[self.headers[name][0]]
 
-    def bars(self, name: str, key: str) -> Any:
-        """The errors under `key`, in our unit for `name`. Without a unit, they are in that of their values."""
+    def bars(self, name: str, key: str) -> Floats:
+        """The error bars under `key`, converted to the unit of `name`. By default they have the unit of their values."""
         column, unit = self.errors[key]
         header = self.headers[name][1]
         try:
@@ -65,10 +70,10 @@ class Measurements:
         return self.table.columns[column] * float(factor)
 
 
-def read_measurements(given: Any, own: Mapping[str, Quantity]) -> Measurements:
+def read_measurements(given: object, own: Mapping[str, Quantity]) -> Measurements:
     """From a path, a DataFrame or a mapping of columns. `own` adds to the quantities that the package knows."""
-    vocabulary, is_file = _Columns({**NUMBERS, **own, "name": None}), isinstance(given, str | os.PathLike)
-    if is_file:
+    vocabulary = _Columns({**NUMBERS, **own, "name": None})
+    if isinstance(given, str | os.PathLike):
         data, source = read_bytes(given, _MOST_BYTES), source_name(given)
         sheet = find_sheet(data, source, vocabulary)
         place, cells = sheet.place, sheet.header[1]
@@ -76,13 +81,13 @@ def read_measurements(given: Any, own: Mapping[str, Quantity]) -> Measurements:
         in_memory, place = _in_memory(given, vocabulary), "measured"
         cells = [header for header, _ in in_memory]
     columns = [column for cell in cells if (column := unicodedata.normalize("NFKC", visible(cell)))]
-    headers, errors = _sorted_columns(columns, vocabulary, place)
-    # The reader is given the headers as they are written, now that it is known what they mean.
+    headers, errors = _classify_columns(columns, vocabulary, place)
+    # Now that the headers are classified, the reader gets a vocabulary of them exactly as they are written.
     numbers = {column: header.quantity for column, header in headers.values() if header.quantity}
     numbers |= {column: Quantity("error", units=unit or "1", low=0) for column, unit in errors.values()}
     numbers = {column: replace(one, label=one.name) for column, one in numbers.items()}
     text = [column for column in columns if column not in numbers]
-    if is_file:
+    if isinstance(given, str | os.PathLike):
         table = parse_table(data, source, numbers=numbers, text=text)
     else:
         table = table_of(in_memory, place, Vocabulary({**numbers, **dict.fromkeys(text)}))
@@ -94,26 +99,33 @@ def read_measurements(given: Any, own: Mapping[str, Quantity]) -> Measurements:
     return Measurements(table, headers, errors)
 
 
-def _sorted_columns(columns: list[str], vocabulary: Vocabulary, place: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    headers: dict[str, Any] = {}
-    errors: dict[str, Any] = {}
+def _classify_columns(
+    columns: list[str], vocabulary: Vocabulary, place: str
+) -> tuple[dict[str, tuple[str, Header]], dict[str, tuple[str, str]]]:
+    """The `headers` and `errors` of `Measurements`."""
+    headers: dict[str, tuple[str, Header]] = {}
+    errors: dict[str, tuple[str, str]] = {}
     for column in columns:
-        entry: tuple[str, Any]
-        if header := vocabulary.match(column):
-            found, name, entry = headers, header.name, (column, header)
-        elif (error := _ERROR.fullmatch(column)) and (owner := _owner(error[1], columns, vocabulary)) is not None:
-            found, name, entry = errors, owner, (column, error[2] or "")
+        header, error = vocabulary.match(column), _ERROR.fullmatch(column)
+        owner = _quantity_of_errors(error[1], columns, vocabulary) if error else None
+        if header:
+            if header.name in headers:
+                raise InputError(
+                    f"{place}: the columns {headers[header.name][0]!r} and {column!r} are both {header.name}"
+                )
+            headers[header.name] = column, header
+        elif error and owner is not None:
+            if owner in errors:
+                raise InputError(
+                    f"{place}: the columns {errors[owner][0]!r} and {column!r} are both the same error bar"
+                )
+            errors[owner] = column, error[2] or ""
         else:
             notes.check_header(column, vocabulary, place)
-            continue
-        if name in found:
-            what = name if found is headers else "the same error bar"
-            raise InputError(f"{place}: the columns {found[name][0]!r} and {column!r} are both {what}")
-        found[name] = entry
     return headers, errors
 
 
-def _owner(stem: str, columns: list[str], vocabulary: Vocabulary) -> str | None:
+def _quantity_of_errors(stem: str, columns: list[str], vocabulary: Vocabulary) -> str | None:
     """The quantity whose errors a column holds, if the words before `error` name one in the table."""
     if stem.lower() in ("", "y"):
         return ""
@@ -134,11 +146,12 @@ def _check_values(table: Table, column: str, quantity: Quantity) -> None:
     elif quantity.style == "percent":
         faults["is above 1. If it is a percentage, add (%) to the header"] = values > 1
     for fault, where in faults.items():
-        for index in np.flatnonzero(where)[:1]:
+        if where.any():
+            index = int(where.argmax())
             raise InputError(f"{table.where(index, column)}: {values[index]:g} {fault}")
 
 
-def _in_memory(given: Any, vocabulary: Vocabulary) -> list[tuple[str, Any]]:
+def _in_memory(given: object, vocabulary: Vocabulary) -> list[tuple[str, object]]:
     """The columns, each with any unit that its values carry moved into its header."""
     columns = []
     for key, values in columns_of(given, "measured", vocabulary):

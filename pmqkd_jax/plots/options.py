@@ -20,7 +20,7 @@ _SHORTEST, _LONGEST = 1.5, 40.0  # inches
 
 
 class Size(NamedTuple):
-    """In inches. Without a height, that follows from what is drawn."""
+    """A figure's size in inches. If the height is None, it is chosen to suit the panels."""
 
     width: float
     height: float | None = None
@@ -42,15 +42,16 @@ class Options:
     ylabel: str | None
     math: bool
     plob: str | None
-    measured: Any
+    measured: object
 
 
 OPTION_NAMES = tuple(field.name for field in fields(Options))
 
 
-def checked_options(**given: Any) -> Options:
-    for name in given.keys() - {*OPTION_NAMES}:
-        raise unknown_name("figure option", name, OPTION_NAMES)
+def checked_options(**given: object) -> Options:
+    unknown = given.keys() - {*OPTION_NAMES}
+    if unknown:
+        raise unknown_name("figure option", min(unknown), OPTION_NAMES)
     values: dict[str, Any] = dict.fromkeys(OPTION_NAMES) | given
     if values["kind"] is not None and values["kind"] not in KINDS:
         raise unknown_name("kind", str(values["kind"]), KINDS)
@@ -69,9 +70,9 @@ def check_kind(options: Options, kind: str | None) -> None:
     """Refuse the options that would do nothing in a figure of this kind."""
     if options.clim and kind not in (None, "heatmap"):
         raise InputError(f"clim limits the colours of a heat map, and this figure is of the kind {kind}; use ylim")
-    for name in ("x", "y", "plob", "measured") if kind == "profile" else ():
-        if getattr(options, name) is not None:
-            raise InputError(f"kind profile draws a pass's loss against time, and takes no {name}")
+    given = [name for name in ("x", "y", "plob", "measured") if getattr(options, name) is not None]
+    if kind == "profile" and given:
+        raise InputError(f"kind profile draws a pass's loss against time, and takes no {given[0]}")
     if kind != "settings":
         return
     if options.y is not None:
@@ -83,7 +84,7 @@ def check_kind(options: Options, kind: str | None) -> None:
         raise InputError("kind settings draws no key rate, and so no PLOB; leave out plob")
 
 
-def _plob(given: Any) -> str | None:
+def _plob(given: object) -> str | None:
     if given is None:
         return None
     name = ("none", "plob")[given] if isinstance(given, bool) else str(given).strip().lower().replace("-", "_")
@@ -92,11 +93,12 @@ def _plob(given: Any) -> str | None:
     return name
 
 
-def _size(given: Any) -> Size | None:
+def _size(given: object) -> Size | None:
     if given is None:
         return None
     text = "x".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
-    if (text := text.strip().lower()) in WIDTHS:
+    text = text.strip().lower()
+    if text in WIDTHS:
         return Size(WIDTHS[text])
     # A list in a configuration file arrives with a comma, but 8,6cm is a decimal comma.
     is_list = not re.search(r"[x×]|\d,\d+\s*[a-z]", text)

@@ -1,16 +1,16 @@
-"""The PLOB bound beside the rates: once if they all share it, and otherwise once for each channel."""
+"""The PLOB bounds to draw beside key rates: one if all slices share a channel, and otherwise one for each channel."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pmqkd_jax.model.common import CHANNEL
-from pmqkd_jax.model.grid import Floats
+from pmqkd_jax.model.grid import Floats, Mask
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.plots.layout import derived
 from pmqkd_jax.plots.scales import Scale
@@ -18,12 +18,15 @@ from pmqkd_jax.plots.slices import Slice
 from pmqkd_jax.plots.sources import Source
 from pmqkd_jax.plots.text import PLOB_LABELS, joined, value_labels
 
-# For each kind of key rate, the inputs whose product turns bits a round into it. The first that a result has serve.
+# For each kind of key rate, the inputs whose product converts bits per round to it. The first set that a result has is
+# used.
 _FACTORS: dict[str, list[tuple[str, ...]]] = {
     "key_rate": [()],
     "bits_per_second": [("clock_hz",)],
     "key_bits": [("duration_s", "clock_hz"), ("rounds",)],
 }
+
+_Channel = tuple[tuple[str, tuple[float, ...]], ...]  # the name and the values of each input that a bound depends on
 
 
 class Bound(NamedTuple):
@@ -33,7 +36,7 @@ class Bound(NamedTuple):
     label: str
     positions: Floats
     values: Floats
-    on_scale: Any
+    on_scale: Mask
     members: list[int]
 
 
@@ -55,15 +58,16 @@ def chosen_plob(sources: Sequence[Source], y: str, wanted: str | None) -> str | 
 
 def plob_of(data: xr.Dataset, y: str, plob: str | None) -> xr.DataArray | None:
     """The bound `plob` in the unit of `y`, if the result holds it."""
-    if plob not in data.data_vars or (names := _factors(data, y)) is None:
+    names = _factors(data, y)
+    if plob not in data.data_vars or names is None:
         return None
     return math.prod((data[name] for name in names), start=data[plob])
 
 
-def _channel(data: xr.Dataset, x: str, y: str, plob: str) -> tuple[tuple[str, tuple[float, ...]], ...]:
-    """The inputs other than `x` that the bound depends on, each with its one value or its many."""
-    idle = {x, *derived(data), *(["detector_efficiency"] if plob == "plob_fibre" else [])}
-    names = [name for name in (*CHANNEL, *(_factors(data, y) or ())) if name in data.coords and name not in idle]
+def _channel(data: xr.Dataset, x: str, y: str, plob: str) -> _Channel:
+    """The inputs other than `x` that the bound depends on. A constant one is reduced to its single value."""
+    irrelevant = {x, *derived(data), *(["detector_efficiency"] if plob == "plob_fibre" else [])}
+    names = [name for name in (*CHANNEL, *(_factors(data, y) or ())) if name in data.coords and name not in irrelevant]
     columns = {name: [value for value in data[name].values.ravel().tolist() if value == value] for name in names}
     return tuple((name, tuple(values if len(set(values)) > 1 else values[:1])) for name, values in columns.items())
 
@@ -83,10 +87,11 @@ def bounds(slices: Sequence[Slice], x: str, y: str, scale: Scale, name: str | No
     if name is None:
         return []
     kind = PLOB_LABELS[name]
-    members: dict[Any, list[int]] = {}
-    samples: dict[Any, list[Floats]] = {}
+    members: dict[_Channel, list[int]] = {}
+    samples: dict[_Channel, list[Floats]] = {}
     for index, piece in enumerate(slices):
-        if (plob := plob_of(piece.data, y, name)) is None:
+        plob = plob_of(piece.data, y, name)
+        if plob is None:
             continue
         along = np.atleast_1d(piece.data[x].values)
         rows = np.column_stack([scale.place(along), plob.values.ravel(), scale.holds(along) & piece.is_curve])
@@ -98,7 +103,7 @@ def bounds(slices: Sequence[Slice], x: str, y: str, scale: Scale, name: str | No
         rows = np.unique(np.concatenate(samples[channel]), axis=0)
         on_scale = rows[:, 2] > 0
         if on_scale.any() and all(len(values) == 1 for _, values in channel):
-            # Loose points need no mark of their own where the line passes them.
+            # Unconnected points need no marker of their own where the line passes through them.
             on_scale |= (rows[:, 0] >= rows[on_scale, 0][0]) & (rows[:, 0] <= rows[on_scale, 0][-1])
         if len(rows):
             found.append(Bound(kind, label, rows[:, 0], rows[:, 1], on_scale, members[channel]))

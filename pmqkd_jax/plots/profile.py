@@ -1,4 +1,4 @@
-"""A pass: its loss against time, with the kept part marked."""
+"""The figure of a pass: its loss against time, with the rows that are kept for the key highlighted."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pmqkd_jax.plots.canvas import Canvas
 from pmqkd_jax.plots.layout import count_slices, too_many
 from pmqkd_jax.plots.slices import Slice, cut, target_note
 from pmqkd_jax.plots.sources import Source
-from pmqkd_jax.plots.styles import PALETTE, colours_of, notes, status_notes
+from pmqkd_jax.plots.styles import PALETTE, colours_of, status_entries, text_entries
 from pmqkd_jax.plots.text import joined, number
 
 _TIME, _LOSS = Quantity("time_s", units="s"), LINK["loss_db"]
@@ -39,10 +39,11 @@ def _draw_kept(ax: Axes, profile: Profile, piece: Slice, colour: str) -> Artist:
     bits, kept_s, limit = (piece.data[name].item() for name in _NAMES)
     rows = profile.ranked(float(piece.data.get("min_elevation_deg", np.nan)))
     seconds, is_kept = profile.durations_s[rows], np.zeros(len(profile.time_s), bool)
-    # Only the time can tell rows of equal loss apart.
+    # Among rows whose loss equals the limit, only the kept duration shows how many were kept.
     fits, loss = np.cumsum(seconds) - seconds / 2 <= kept_s, profile.loss_db[rows]
     is_kept[rows] = ((loss < limit) | ((loss == limit) & (fits | (np.sum(loss == limit) == 1)))) & (kept_s > 0)
-    if bits > 0 and "bits_per_second" in piece.data:  # a pin that spans a dimension is only a limit
+    # Where kept_s is a dimension, it is the user's upper limit and not the time kept.
+    if bits > 0 and "bits_per_second" in piece.data:
         kept_s = bits / piece.data["bits_per_second"].item()
     outcome = f"${number(kept_s)}$ s kept, ${number(bits)}$ bits" if is_kept.any() else "no key"
     loss = np.where(is_kept, profile.loss_db, np.nan)
@@ -55,19 +56,19 @@ def _draw_kept(ax: Axes, profile: Profile, piece: Slice, colour: str) -> Artist:
     return ax.plot(profile.time_s, loss, lw=2.2, label=joined([piece.label, outcome]), **look)[0]
 
 
-def draw_profile(sources: Sequence[Source], canvas: Canvas) -> list[Axes]:
+def draw_profile(sources: Sequence[Source], canvas: Canvas) -> Axes:
     profile, options = _profile_of(sources), canvas.options
     if count_slices(sources, _NAMES[0]) > len(PALETTE):
         raise too_many("windows", sources, _NAMES[0])
     slices = cut(sources, [*_NAMES, "bits_per_second"], {})
-    across, up = options.xlim.on(_TIME, values=profile.time_s), options.ylim.on(_LOSS, values=profile.loss_db)
-    (ax,) = panels = canvas.panels(1, "the profile", (0, 0))
+    x_range, y_range = options.xlim.on(_TIME, values=profile.time_s), options.ylim.on(_LOSS, values=profile.loss_db)
+    (ax,) = canvas.panels(1, "the profile", (0, 0))
     (whole,) = ax.plot(profile.time_s, profile.loss_db, color="0.6", lw=1, label="not kept", zorder=1.5)
     colours = colours_of([piece.label for piece in slices], ())
     kept = [_draw_kept(ax, profile, piece, colour) for piece, colour in zip(slices, colours, strict=True)]
     ax.set(xlabel="Time (s)", ylabel="Loss of the profile (dB)")
-    ax.set(xlim=across.around(*profile.time_s[[0, -1]]), ylim=up.around(*ax.get_ylim()))
-    remarks = notes(target_note(sources, slices, []))
-    counts = status_notes(slices, "pending", "not_converged", "invalid")
-    canvas.finish(panels, [*remarks, *kept, whole, *counts], covered=True)
-    return panels
+    ax.set(xlim=x_range.around(*profile.time_s[[0, -1]]), ylim=y_range.around(*ax.get_ylim()))
+    remarks = text_entries(target_note(sources, slices, []))
+    counts = status_entries(slices, "pending", "not_converged", "invalid")
+    canvas.finish([ax], [*remarks, *kept, whole, *counts], covered=True)
+    return ax

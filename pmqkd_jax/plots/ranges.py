@@ -7,10 +7,11 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pmqkd_jax.model.grid import Floats, Mask
 from pmqkd_jax.model.messages import InputError, shown
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.values import parse_number
@@ -25,7 +26,7 @@ class Range:
     low: float = -math.inf
     high: float = math.inf
 
-    def holds(self, values: Any) -> Any:
+    def holds(self, values: Floats) -> Mask:
         return (values >= self.low) & (values <= self.high)
 
     def around(self, low: float, high: float) -> tuple[float, float]:
@@ -46,7 +47,7 @@ class Limits:
     def __str__(self) -> str:
         return f"{self.option} = {':'.join(self.ends)}"
 
-    def on(self, quantity: Quantity, *, is_log: bool = False, values: Any = ()) -> Range:
+    def on(self, quantity: Quantity, *, is_log: bool = False, values: ArrayLike = ()) -> Range:
         """The limits for an axis of `quantity`, which must leave one of `values` in view if there are any."""
         try:
             low, high = self.read(lambda end: parse_number(quantity, end))
@@ -74,8 +75,8 @@ class Limits:
         return low, high
 
 
-def limits_of(option: str, given: Any) -> Limits:
-    """From `low:high`, `low,high` or a pair, with nothing or None at an open end."""
+def limits_of(option: str, given: object) -> Limits:
+    """Parse `low:high`, `low,high` or a pair. An open end is empty or None."""
     if given is None:
         return Limits(option)
     ends = given.split(":" if ":" in given else ",") if isinstance(given, str) else given
@@ -88,12 +89,12 @@ def limits_of(option: str, given: Any) -> Limits:
         limits.read(float)
     except InputError as error:
         raise InputError(f"{limits}: {error}") from None
-    except ValueError:  # an end has a unit, so the order shows only later
+    except ValueError:  # an end has a unit, so their order is checked later, in `Limits.on`
         pass
     return limits
 
 
-def _text(end: Any) -> str:
+def _text(end: object) -> str:
     if isinstance(end, Real) and not isinstance(end, bool):
         return shown(float(end))
     return "" if end is None else str(end).strip()

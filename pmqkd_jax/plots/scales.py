@@ -1,4 +1,7 @@
-"""Axes for inputs: linear, logarithmic or names, with a place apart for ∞ and for 0 on a log scale."""
+"""Axis scales for inputs: linear, logarithmic or categorical.
+
+Values that lie off the scale (∞, and 0 on a logarithmic one) are drawn at a detached position beyond its end.
+"""
 
 from __future__ import annotations
 
@@ -15,24 +18,24 @@ from matplotlib.axis import Axis
 from numpy.typing import NDArray
 
 from pmqkd_jax.model.common import POINT
-from pmqkd_jax.model.grid import Floats
+from pmqkd_jax.model.grid import Floats, Indices, Mask
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.plots.layout import FEW, MOST_NAMES, is_numeric
 from pmqkd_jax.plots.ranges import Limits, Range
-from pmqkd_jax.plots.text import OWN_MARKUP, axis_label, number, value_labels
+from pmqkd_jax.plots.text import MATHTEXT, axis_label, number, value_labels
 from pmqkd_jax.protocols.register import quantity_of
 
 RATES = ("key_rate", "bits_per_second", "key_bits", "plob", "plob_fibre", "target")
-_GAP = 0.09  # between the scale and a value apart from it, as a part of the scale's length
-_STRIP = 0.025  # half the width of such a value's cells in a map, likewise
+_GAP = 0.09  # between the scale and a detached value, as a fraction of the scale's length
+_STRIP = 0.025  # half the width of a detached value's cells in a heat map, in the same measure
 
 
 def quantity_in(variable: xr.DataArray) -> Quantity:
     return quantity_of(str(variable.name), variable.attrs)
 
 
-def in_decades(variable: xr.DataArray) -> bool:
+def has_log_scale(variable: xr.DataArray) -> bool:
     return quantity_in(variable).style == "log"
 
 
@@ -69,89 +72,78 @@ class NumberScale:
         inner = values[self.holds(values)]
         self.limits = limits.on(self.quantity, is_log=self.is_log, values=inner)
         self._span = np.unique(self.limits.around(inner[0], inner[-1])) if len(inner) else inner
-        ends = self._even(self._span[[0, -1]]) if len(inner) else np.zeros(2)
+        ends = self._to_linear(self._span[[0, -1]]) if len(inner) else np.zeros(2)
         self._length = float(np.ptp(ends)) or abs(float(ends[0])) or 1.0
         outside = values[~self.holds(values) & ~np.isnan(values)].tolist()
-        self.apart = {
-            value: float(self._shifted(self._uneven(ends[int(value > 0)]), _GAP if value > 0 else -_GAP))
+        self.detached = {
+            value: float(self._shifted(self._from_linear(ends[int(value > 0)]), _GAP if value > 0 else -_GAP))
             for value in outside
         }
 
-    def _even(self, values: Any) -> Any:
+    def _to_linear(self, values: Floats) -> Floats:
         return np.log10(values) if self.is_log else values
 
-    def _uneven(self, values: Any) -> Any:
+    def _from_linear(self, values: Floats) -> Floats:
         return 10.0**values if self.is_log else values
 
     def _shifted(self, position: Any, part: Any) -> Any:
-        return self._uneven(self._even(position) + part * self._length)
+        return self._from_linear(self._to_linear(position) + part * self._length)
 
-    def holds(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+    def holds(self, values: NDArray[Any]) -> Mask:
         """Which of `values` lie on the scale itself, so that a line may pass through them."""
         return np.isfinite(values) & ((values > 0) | (not self.is_log))
 
     def place(self, values: NDArray[Any]) -> Floats:
         positions = values.astype(float)
-        for value, position in self.apart.items():
+        for value, position in self.detached.items():
             positions[values == value] = position
         return positions
 
-    def blocks(self, values: Floats) -> list[tuple[NDArray[np.intp], Floats]]:
-        """The runs of sorted `values` that adjoin in a map: the indices of each, and its cells' edges."""
-        runs = [
-            np.flatnonzero(self.holds(values)),
-            *(np.flatnonzero(values == value) for value in self.apart),
-        ]
+    def blocks(self, values: Floats) -> list[tuple[Indices, Floats]]:
+        """Split sorted `values` into the contiguous blocks of a heat map: the indices and the cell edges of each."""
+        runs = [np.flatnonzero(self.holds(values)), *(np.flatnonzero(values == value) for value in self.detached)]
         blocks = []
         for run in (run for run in runs if len(run)):
-            centres = self._even(self.place(values[run]))
+            centres = self._to_linear(self.place(values[run]))
             if centres[0] == centres[-1]:
-                blocks.append((run[:1], self._shifted(self._uneven(centres[0]), np.array([-_STRIP, _STRIP]))))
+                blocks.append((run[:1], self._shifted(self._from_linear(centres[0]), np.array([-_STRIP, _STRIP]))))
                 continue
             # The outer cells end at their values: beyond may lie a negative distance, or the place of ∞.
             edges = np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
-            blocks.append((run, self._uneven(edges)))
+            blocks.append((run, self._from_linear(edges)))
         return blocks
 
     def apply(self, ax: Axes, which: str, *, padded: bool) -> None:
         """Set up the axis `which`, "x" or "y". `padded` leaves room for markers at the ends."""
-        positions = [*self._span, *self.apart.values()] or [0.0]
+        positions = [*self._span, *self.detached.values()] or [0.0]
         padded = padded or min(positions) == max(positions)
-        margins = [
-            0.05
-            if padded or self._padded[is_top]
-            else _STRIP
-            if any((value > 0) == is_top for value in self.apart)
-            else 0
-            for is_top in (False, True)
-        ]
-        limits = self.limits.around(
-            self._shifted(min(positions), -margins[0]), self._shifted(max(positions), margins[1])
-        )
+        has_detached = [any((value > 0) == is_top for value in self.detached) for is_top in (False, True)]
+        below, above = (0.05 if padded or self._padded[end] else _STRIP if has_detached[end] else 0 for end in (0, 1))
+        limits = self.limits.around(self._shifted(min(positions), -below), self._shifted(max(positions), above))
         ax.set(**{f"{which}scale": "log" if self.is_log else "linear", f"{which}lim": limits})
         axis = ax.xaxis if which == "x" else ax.yaxis
-        axis.set_label_text(self.label, **OWN_MARKUP)
+        axis.set_label_text(self.label, **MATHTEXT)
         format_ticks(axis, self.quantity)
-        apart = {value: position for value, position in self.apart.items() if self.limits.holds(position)}
-        if apart or len(self._span) == 1:
-            self._fix_ticks(axis, apart)
+        detached = {value: position for value, position in self.detached.items() if self.limits.holds(position)}
+        if detached or len(self._span) == 1:
+            self._fix_ticks(axis, detached)
 
-    def _fix_ticks(self, axis: Axis, apart: dict[float, float]) -> None:
+    def _fix_ticks(self, axis: Axis, detached: dict[float, float]) -> None:
         ticks = self._span
         if len(ticks) > 1:
             locator = ticker.LogLocator(numticks=7) if self.is_log else ticker.MaxNLocator(5)
             ticks = np.asarray(locator.tick_values(ticks[0], ticks[-1]))
             ticks = ticks[(ticks >= self._span[0] * (1 - 1e-9)) & (ticks <= self._span[-1] * (1 + 1e-9))]
         factor = 100 if self.quantity.style == "percent" else 1
-        labels = [f"${number(factor * value)}$" for value in (*ticks, *apart)]
+        labels = [f"${number(factor * value)}$" for value in (*ticks, *detached)]
         if self.is_log:
             labels[: len(ticks)] = [f"$10^{{{round(math.log10(factor * tick))}}}$" for tick in ticks]
-        axis.set_ticks([*ticks, *apart.values()], labels)
+        axis.set_ticks([*ticks, *detached.values()], labels)
         axis.set_minor_locator(ticker.NullLocator())
 
 
 class NameScale:
-    """One place for each name, in the order given. A name that comes twice in a table gets two."""
+    """A categorical axis with the names in the order given. A name that occurs twice in a table gets two positions."""
 
     limits = Range()
 
@@ -172,7 +164,7 @@ class NameScale:
             seen[text] += 1
         return keys
 
-    def holds(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+    def holds(self, values: NDArray[Any]) -> Mask:
         return np.zeros(values.shape, bool)
 
     def place(self, values: NDArray[Any]) -> Floats:
@@ -180,12 +172,12 @@ class NameScale:
 
     def apply(self, ax: Axes, which: str, *, padded: bool) -> None:
         names = value_labels(self.name, (text for text, _ in self._places))
-        style: dict[str, Any] = {"fontsize": "small" if len(names) <= 2 * FEW else "xx-small", **OWN_MARKUP}
+        style: dict[str, Any] = {"fontsize": "small" if len(names) <= 2 * FEW else "xx-small", **MATHTEXT}
         if len(names) * max(map(len, names)) > 45:
             style |= {"rotation": 40 if len(names) <= FEW else 90, "ha": "right", "va": "center_baseline"}
         ax.set_xticks(range(len(names)), names, rotation_mode="anchor", **style)
         ax.set_xlim(-0.5, len(names) - 0.5)
-        ax.set_xlabel(self.label, **OWN_MARKUP)
+        ax.set_xlabel(self.label, **MATHTEXT)
 
 
 Scale = NumberScale | NameScale

@@ -1,4 +1,4 @@
-"""Cutting results into the pieces that become lines or maps, and naming each by what sets it apart."""
+"""Cutting results into slices, each of which becomes a line or a heat map, and labelling them by how they differ."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ import xarray as xr
 
 from pmqkd_jax.model.common import CHANNEL, TARGETS
 from pmqkd_jax.model.protocol import Choices
-from pmqkd_jax.plots.layout import FEW, IN_PLACE_OF, derived, is_grid_axis, is_numeric, other_dims, varying, winners_of
+from pmqkd_jax.plots.layout import FEW, REPLACES, derived, is_grid_axis, is_numeric, other_dims, varying, winners_of
 from pmqkd_jax.plots.sources import Source
 from pmqkd_jax.plots.targets import target_label, target_name
-from pmqkd_jax.plots.text import joined, typed, value_labels, verbatim
+from pmqkd_jax.plots.text import joined, user_text, value_labels, verbatim
 from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, PROTOCOLS, SETTINGS
 
 RESULT = ""  # the key of the part of a label that names the result, which no dimension can have
@@ -25,7 +25,7 @@ _MOST_DIFFERENCES = 3
 
 @dataclass
 class Slice:
-    """One line or map. `parts` holds its label's text for each dimension that sets it apart."""
+    """One line or heat map. `parts` holds the text of its label for each dimension in which the slices differ."""
 
     data: xr.Dataset
     parts: dict[str, str]
@@ -46,19 +46,20 @@ def _labels_along(dataset: xr.Dataset, dim: str) -> list[str]:
         return _row_labels(dataset, [dim])
     names = varying(dataset, dim)
     for chosen in (["name"] if "name" in names else [], names if len(names) <= _MOST_DIFFERENCES else []):
-        if chosen and len(set(labels := _row_labels(dataset, chosen))) == dataset.sizes[dim]:
+        labels = _row_labels(dataset, chosen)
+        if len(set(labels)) == dataset.sizes[dim]:
             return labels
     return [f"{verbatim(dim)} {index}" for index in range(dataset.sizes[dim])]
 
 
 def _split_rows(whole: Slice, x: str) -> list[Slice]:
-    """Rows of a table as curves, if they are a few curves; otherwise as loose points."""
+    """Split the rows of a table into curves if they form only a few; otherwise keep them as unconnected points."""
     data = whole.data
     if x in data.dims or not data[x].dims or not is_numeric(data[x]):
         return [whole]
     dim = str(data[x].dims[0])
-    others = [name for name in varying(data, dim) if name not in (x, dim) and IN_PLACE_OF.get(name) != x]
-    # A name that many rows share belongs to a curve; one for each row does not stop them from being one.
+    others = [name for name in varying(data, dim) if name not in (x, dim) and REPLACES.get(name) != x]
+    # A name that many rows share identifies a curve. If most rows have their own name, it is ignored.
     others = [n for n in others if n != "name" or len(np.unique(data[n].values)) <= data.sizes[dim] / 2]
     if not others:
         return [whole]
@@ -82,11 +83,11 @@ def _groups(whole: Slice, dim: str, names: Sequence[str]) -> list[Slice]:
 
 
 def _merged(slices: list[Slice], names: Sequence[str]) -> list[Slice]:
-    """One slice for those that differ only in what their protocol lacks, which shows in their being the same."""
+    """Merge slices with identical data that differ only in a choice or parameter which their protocol ignores."""
     keys = [key for key in dict.fromkeys(key for piece in slices for key in piece.parts) if key != "protocol"]
     is_comparison = any("protocol" in piece.parts for piece in slices)
     for key in (key for key in keys if key in CHOICES or (is_comparison and key in PARAMETERS and key not in CHANNEL)):
-        groups: dict[Any, list[Slice]] = {}
+        groups: dict[tuple[tuple[str, str], ...], list[Slice]] = {}
         for piece in slices:
             groups.setdefault(tuple(item for item in piece.parts.items() if item[0] != key), []).append(piece)
         repeats: list[Slice] = []
@@ -119,8 +120,8 @@ def _cut(source: Source, names: Sequence[str], axes: Mapping[str, int]) -> Itera
         yield from _split_rows(whole, next(iter(axes))) if axes else [whole]
 
 
-def _fixed(dataset: xr.Dataset) -> dict[str, Any]:
-    """The inputs that have one value and bear on the result."""
+def _fixed_inputs(dataset: xr.Dataset) -> dict[str, Any]:
+    """The inputs that have a single value and affect the result."""
     own = [str(name) for name, coordinate in dataset.coords.items() if "role" in coordinate.attrs]
     values = {
         name: dataset[name].values.flat[0].item()
@@ -130,28 +131,27 @@ def _fixed(dataset: xr.Dataset) -> dict[str, Any]:
     is_finite = np.isfinite(dataset["rounds"].values) if "rounds" in dataset.coords else np.True_
     protocol = PROTOCOLS.get(values.get("protocol", CHOICES["protocol"].default))
     options = tuple((name, values.get(name, one.default)) for name, one in protocol.choices.items()) if protocol else ()
-    idle = Choices(protocol, options).idle(np.unique(is_finite).tolist()) if protocol else set()
-    idle |= {*derived(dataset), *TARGETS}
-    return {name: value for name, value in values.items() if name not in idle and value == value}
+    irrelevant = Choices(protocol, options).irrelevant(np.unique(is_finite).tolist()) if protocol else set()
+    irrelevant |= {*derived(dataset), *TARGETS}
+    return {name: value for name, value in values.items() if name not in irrelevant and value == value}
 
 
 def _differences(sources: Sequence[Source], axes: Mapping[str, int]) -> list[list[str]]:
-    """For each result, the labels of its fixed inputs that another result has otherwise, or varies."""
-    fixed = [_fixed(source.dataset) for source in sources]
+    """For each result, the labels of its fixed inputs that differ or vary in another result."""
+    fixed = [_fixed_inputs(source.dataset) for source in sources]
     everywhere = winners_of(sources)
     best = [[name for name in winners_of([source]) if name not in everywhere] for source in sources]
     differences = [[f"best {verbatim(name.replace('_', ' '))}" for name in names] for names in best]
     for name in dict.fromkeys(name for values in fixed for name in values if name not in axes):
         having = [index for index, values in enumerate(fixed) if name in values]
         values = [fixed[index][name] for index in having]
-        twins = {twin for pair in IN_PLACE_OF.items() if name in pair for twin in pair} - {name}
+        equivalents = {other for pair in REPLACES.items() if name in pair for other in pair} - {name}
         is_optional = any(name in protocol.optional for protocol in PROTOCOLS.values())
-        is_optional = (is_optional or any(twins & others.keys() for others in fixed)) and len(having) < len(fixed)
+        is_optional = (is_optional or any(equivalents & others.keys() for others in fixed)) and len(having) < len(fixed)
         is_varied = any(name in (*source.dataset.dims, *names) for source, names in zip(sources, best, strict=True))
         if len(set(values)) > 1 or is_optional or is_varied:
-            for index, label in zip(
-                having, value_labels(name, values, sources[having[0]].dataset[name].attrs), strict=True
-            ):
+            labels = value_labels(name, values, sources[having[0]].dataset[name].attrs)
+            for index, label in zip(having, labels, strict=True):
                 differences[index].append(label)
     targets = [target_label(source.dataset) for source in sources] if len(sources) > 1 else []
     for source, labels, target in zip(sources, differences, targets, strict=False):
@@ -166,7 +166,7 @@ def _file_names(sources: Sequence[Source]) -> list[str]:
 
 
 def cut(sources: Sequence[Source], names: Sequence[str], axes: Mapping[str, int]) -> list[Slice]:
-    """The slices of the variables `names` along `axes`, which maps each to the most values worth drawing."""
+    """The labelled slices of the variables `names`. `axes` maps each axis to the most values to draw along it."""
     pieces = [_merged(list(_cut(source, names, axes)), names) for source in sources]
     files = _file_names(sources)
     differences = _differences(sources, axes)
@@ -174,7 +174,7 @@ def cut(sources: Sequence[Source], names: Sequence[str], axes: Mapping[str, int]
     for source, slices, file, labels in zip(sources, pieces, files, differences, strict=True):
         automatic = file if is_long and source.is_file else joined(labels)
         for piece in slices:
-            piece.parts = {RESULT: automatic if source.label is None else typed(source.label)} | piece.parts
+            piece.parts = {RESULT: automatic if source.label is None else user_text(source.label)} | piece.parts
     if len(sources) > 1:
         uses = Counter(label for slices in pieces for label in {piece.label for piece in slices})
         for source, slices, file in zip(sources, pieces, files, strict=True):
@@ -184,9 +184,9 @@ def cut(sources: Sequence[Source], names: Sequence[str], axes: Mapping[str, int]
     return [piece for slices in pieces for piece in slices]
 
 
-def lone_label(piece: Slice, x: str) -> str:
-    """The legend entry of a line that has no other to be told from."""
-    fixed = _fixed(piece.data)
+def default_label(piece: Slice, x: str) -> str:
+    """The legend entry of a line that is the only one in its figure."""
+    fixed = _fixed_inputs(piece.data)
     names = [name for name in ("name", "protocol", "duration_s", "rounds", "bound") if name in fixed and name != x]
     names = [name for name in names if name != "bound" or fixed[name] != CHOICES[name].default]
     return joined(value_labels(name, [fixed[name]], piece.data[name].attrs)[0] for name in names)

@@ -1,4 +1,4 @@
-"""The results to be drawn. Those on disk stay there until it is known which part of them is needed."""
+"""Opening the results to be drawn. Data on disk is read only when it is known which part is needed."""
 
 from __future__ import annotations
 
@@ -6,20 +6,20 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pmqkd_jax.formats.contents import plain, plain_values, reading
 from pmqkd_jax.formats.results import open_result
-from pmqkd_jax.formats.selection import selected
+from pmqkd_jax.formats.selection import check_select, selected
+from pmqkd_jax.model.grid import Indices
 from pmqkd_jax.model.messages import InputError
 
 
 @dataclass(frozen=True)
 class Source:
-    """One result, with the name that messages and legends fall back on, and the user's label for it."""
+    """One result, with its name for messages and default legends, and the user's label for it."""
 
     dataset: xr.Dataset
     name: str
@@ -27,16 +27,16 @@ class Source:
     label: str | None
 
     def read(self, names: Sequence[str], thinned: Mapping[str, int]) -> xr.Dataset:
-        """The variables `names`, if present, with `status`, in memory, and on the dimensions of the first.
+        """Load those of the variables `names` that exist, and `status`, broadcast to the dimensions of the first.
 
-        A dimension in `thinned` is sorted and cut to that many evenly spread values.
+        Each dimension in `thinned` is sorted and subsampled evenly to at most that many values.
         """
         dataset = self.dataset
         dims = dataset[names[0]].dims
         present = [name for name in (*names, "key_rate", "status") if name in dataset.data_vars]
         kept = [name for name in dict.fromkeys(present) if set(dataset[name].dims) <= set(dims)]
         with reading(self.name):
-            part = plain(dataset[kept].isel({dim: _spread(dataset[dim], n) for dim, n in thinned.items()}))
+            part = plain(dataset[kept].isel({dim: _subsample(dataset[dim], n) for dim, n in thinned.items()}))
         if "status" not in part:  # a rate is missing only where it has not been computed
             rate = part.get("key_rate", xr.DataArray(1.0))
             part["status"] = xr.where(rate.isnull(), "pending", xr.where(rate > 0, "ok", "no_key"))
@@ -50,12 +50,12 @@ def _where(variable: xr.DataArray, done: xr.DataArray) -> xr.DataArray:
     return variable.where(done, "") if variable.dtype.kind == "U" else variable.where(done)
 
 
-def _spread(axis: xr.DataArray, most: int) -> Any:
+def _subsample(axis: xr.DataArray, most: int) -> Indices:
     order = np.argsort(axis.values, kind="stable")
     return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
 
 
-def _open(result: Any, stack: ExitStack) -> xr.Dataset:
+def _open(result: object, stack: ExitStack) -> xr.Dataset:
     if isinstance(result, xr.DataArray) and result.name is not None and result.name not in result.coords:
         return result.to_dataset()
     if isinstance(result, xr.Dataset):
@@ -65,7 +65,7 @@ def _open(result: Any, stack: ExitStack) -> xr.Dataset:
     return stack.enter_context(open_result(result))
 
 
-def _labels(labels: Any, count: int) -> list[str | None]:
+def _labels(labels: object, count: int) -> list[str | None]:
     if labels is None:
         return [None] * count
     labels = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
@@ -74,8 +74,11 @@ def _labels(labels: Any, count: int) -> list[str | None]:
     return [None if label is None else str(label) for label in labels]
 
 
-def _sliced(sources: list[Source], select: Mapping[str, Any]) -> Iterator[Source]:
-    """A selection passes over a result with nothing to select from, so a baseline can join a slice."""
+def _sliced(sources: list[Source], select: Mapping[str, object]) -> Iterator[Source]:
+    """Apply `select`. A name is skipped for a result in which it is fixed, provided that it varies in another.
+
+    This lets a baseline be drawn beside a slice of a larger grid.
+    """
 
     def varies(source: Source, name: str) -> bool:
         dataset = source.dataset
@@ -90,21 +93,20 @@ def _sliced(sources: list[Source], select: Mapping[str, Any]) -> Iterator[Source
         with reading(source.name):
             dataset = selected(source.dataset, own, source.name)
             coords = {name: (c.dims, plain_values(c.values), c.attrs) for name, c in dataset.coords.items()}
-        notes = [name for name, c in dataset.coords.items() if c.attrs.get("role") == "note"]  # they set no link apart
+        notes = [name for name, c in dataset.coords.items() if c.attrs.get("role") == "note"]  # they are not inputs
         if 0 in dataset.sizes.values():
             raise InputError(f"{source.name} is empty: there is nothing to plot")
         yield replace(source, dataset=dataset.assign_coords(coords).drop_vars(notes).squeeze())
 
 
 @contextmanager
-def opened(results: Sequence[Any], select: Mapping[str, Any] | None, labels: Any) -> Iterator[list[Source]]:
+def opened(results: Sequence[object], select: Mapping[str, object] | None, labels: object) -> Iterator[list[Source]]:
     """The selected part of each result, without the dimensions that have one value."""
     if len(results) == 1 and isinstance(results[0], list | tuple):
         results = results[0]
     if not results:
         raise InputError("plot needs at least one result, or the path of one")
-    if not isinstance(select, Mapping | None):
-        raise InputError(f"select must map names to values, such as {{'rounds': 1e12}}, got {select!r:.80}")
+    check_select(select)
     with ExitStack() as stack:
         sources = []
         for index, (result, label) in enumerate(zip(results, _labels(labels, len(results)), strict=True)):

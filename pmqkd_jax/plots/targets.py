@@ -1,4 +1,4 @@
-"""The target of a `solve` result, in words. It is told from the values, since a CSV file keeps nothing else."""
+"""Labels for the target of a `solve` result. They are inferred from the values, since CSV has no metadata."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from pmqkd_jax.plots.text import PLOB_LABELS, value_labels
 
 def target_name(dataset: xr.Dataset) -> str | None:
     """The variable that holds the target as the user gave it."""
-    return next(
-        (name for name in reversed(TARGETS) if name in dataset.variables and name not in derived(dataset)), None
-    )
+    present = dataset.variables.keys() - derived(dataset)
+    return next((name for name in reversed(TARGETS) if name in present), None)
 
 
 def target_label(dataset: xr.Dataset) -> str:
     """The one target, or the range of several; "" for a result that has none."""
-    if (name := target_name(dataset)) is None:
+    name = target_name(dataset)
+    if name is None:
         return ""
     target = dataset[name]
     for bound, label in PLOB_LABELS.items():

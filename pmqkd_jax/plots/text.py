@@ -1,10 +1,10 @@
-"""The words in a figure: symbols, numbers and units as Matplotlib's mathtext, and users' text as it is."""
+"""Text in figures: symbols, numbers and units as Matplotlib's mathtext, and users' text escaped to print verbatim."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -14,8 +14,8 @@ from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.protocols.register import CHOICES, QUANTITIES, quantity_of
 
-# Set on whatever holds users' text, so that a user's rcParams cannot undo what `verbatim` does.
-OWN_MARKUP: dict[str, Any] = {"usetex": False, "parse_math": True}
+# Properties for every Text artist with users' text, so that rcParams cannot undo the escaping in `markup`.
+MATHTEXT: dict[str, Any] = {"usetex": False, "parse_math": True}
 
 PLOB_LABELS = {"plob": "PLOB (with detectors)", "plob_fibre": "PLOB (fibre only)"}
 
@@ -25,18 +25,22 @@ _math: ContextVar[bool] = ContextVar("math", default=False)
 
 
 def markup(text: str, is_math: bool, what: str) -> str:
-    """`text` on one line, in the form that Matplotlib prints unchanged; or, if `is_math`, with its formulas set."""
+    """`text` on one line, with each $ escaped; or, if `is_math`, with its formulas checked and left in place."""
     line = "".join(character if character.isprintable() else " " for character in text)
     if not is_math:
         return line.replace("$", r"\$")
     dollars = len(re.findall(r"(?<!\\)\$", line))
-    if fault := r"a $ is not closed; for the sign itself write \$" if dollars % 2 else dollars and _fault(line):
-        raise InputError(f"{what}: cannot set '{line}' as mathematics: {fault}")
+    if dollars % 2:
+        error = r"a $ is not closed; for the sign itself write \$"
+    else:
+        error = _parse_error(line) if dollars else ""
+    if error:
+        raise InputError(f"{what}: cannot set '{line}' as mathematics: {error}")
     return line
 
 
-def _fault(text: str) -> str:
-    """Why Matplotlib cannot set `text`, if it cannot."""
+def _parse_error(text: str) -> str:
+    """Matplotlib's reason for failing to parse `text` as mathtext; "" if it parses."""
     from matplotlib.mathtext import MathTextParser
 
     try:
@@ -47,7 +51,7 @@ def _fault(text: str) -> str:
 
 
 def verbatim(text: object) -> str:
-    """`text` as it is, and short enough to leave a figure."""
+    """`text` escaped for Matplotlib, and shortened in the middle if it is very long."""
     line = str(text)
     if len(line) > _LONGEST:
         line = f"{line[: _LONGEST // 2]}…{line[-_LONGEST // 2 + 1 :]}"
@@ -56,7 +60,7 @@ def verbatim(text: object) -> str:
 
 @contextmanager
 def mathematics(wanted: bool) -> Iterator[None]:
-    """Within the block, whether `typed` sets formulas."""
+    """Within the block, `user_text` renders `$...$` as mathematics if `wanted`."""
     token = _math.set(wanted)
     try:
         yield
@@ -64,28 +68,29 @@ def mathematics(wanted: bool) -> Iterator[None]:
         _math.reset(token)
 
 
-def typed(text: str) -> str:
-    """A label or a point's name, which the user wrote."""
+def user_text(text: str) -> str:
+    """A label or a point's name that the user wrote, ready for Matplotlib."""
     return markup(text, True, "label") if _math.get() and "$" in text else verbatim(text)
 
 
 def _symbol(quantity: Quantity) -> str:
-    """A user's symbol counts only if Matplotlib can set it."""
-    is_users = quantity.symbol and QUANTITIES.get(quantity.name) is not quantity
-    return "" if is_users and _fault(f"${quantity.symbol}$") else quantity.symbol
+    """The quantity's symbol; "" if a user declared one that Matplotlib cannot parse."""
+    is_custom = quantity.symbol and QUANTITIES.get(quantity.name) is not quantity
+    return "" if is_custom and _parse_error(f"${quantity.symbol}$") else quantity.symbol
 
 
-def axis_label(name: str, attrs: dict[Any, Any]) -> str:
-    """The label of an axis, with its symbol or unit. `attrs` serve for a variable of the user's own."""
+def axis_label(name: str, attrs: Mapping[str, object]) -> str:
+    """The label of an axis, with its symbol or unit. `attrs` describe a variable that the package does not know."""
     quantity = quantity_of(name, attrs)
     label, units = verbatim(quantity.label), "%" if quantity.style == "percent" else quantity.units
-    if units in ("1", "%") and (symbol := _symbol(quantity)):
+    symbol = _symbol(quantity) if units in ("1", "%") else ""
+    if symbol:
         label += f" ${symbol}$"
     return label if units in ("", "1") else f"{label} ({verbatim(units)})"
 
 
 def number(value: float, digits: int = 3) -> str:
-    """`value` as mathtext, without the dollars. A number as short as one that was typed is not rounded."""
+    """`value` as mathtext, without the dollars. A value with at most five significant digits is not rounded."""
     if math.isinf(value):
         return r"\infty" if value > 0 else r"-\infty"
     if math.isclose(float(f"{value:.{_EXACT_DIGITS}g}"), value, rel_tol=1e-12):
@@ -97,7 +102,7 @@ def number(value: float, digits: int = 3) -> str:
     return ("" if mantissa == "1" else mantissa + r"\times") + f"10^{{{int(exponent)}}}"
 
 
-def value_labels(name: str, values: Iterable[Any], attrs: Any = None) -> list[str]:
+def value_labels(name: str, values: Iterable[object], attrs: Mapping[str, object] | None = None) -> list[str]:
     """Legend entries such as `N = 10¹²`, with as many digits as tell the values apart; "" for NaN."""
     values = list(values)
     for digits in (3, 6, 10, 15):
@@ -107,10 +112,10 @@ def value_labels(name: str, values: Iterable[Any], attrs: Any = None) -> list[st
     return [labels.get(value, "") for value in values]
 
 
-def _value_label(quantity: Quantity, value: Any, digits: int) -> str:
+def _value_label(quantity: Quantity, value: object, digits: int) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float):
         options = CHOICES[quantity.name].table if quantity.name in CHOICES else ()
-        return next((label for option, label, _ in options if option == value), typed(str(value)))
+        return next((label for option, label, _ in options if option == value), user_text(str(value)))
     amount = number(100 * value, digits) + r"\%" if quantity.style == "percent" else number(value, digits)
     units = "" if quantity.units in ("", "1") else f" {verbatim(quantity.units)}"
     if quantity.name in TARGETS:

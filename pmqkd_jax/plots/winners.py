@@ -1,4 +1,4 @@
-"""Which value wins where, in a result that took the `best` of several."""
+"""Showing which value wins at each point of a result that took the `best` of several."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from pmqkd_jax.plots.curves import Curve, add_strokes, draw_curve
+from pmqkd_jax.plots.curves import Curve, add_segments, draw_curve
 from pmqkd_jax.plots.slices import Slice
 from pmqkd_jax.plots.styles import GREY, SHAPES, Style, colours_of
 from pmqkd_jax.plots.text import joined, value_labels
@@ -42,13 +42,13 @@ def _flat(piece: Slice, name: str) -> NDArray[Any]:
     return piece.data[name].transpose(*piece.data["status"].dims).values.ravel()
 
 
-def _rank(name: str, value: Any) -> int:
+def _rank(name: str, value: object) -> int:
     options = CHOICES[name].options if name in CHOICES else ()
     return options.index(value) if value in options else len(options)
 
 
-def colour_stretches(ax: Axes, curves: Sequence[Curve], styles: Sequence[Style], winners: Winners) -> list[Artist]:
-    """Draw each curve as a line for each winner, in its colour. Two stretches meet halfway between their points."""
+def colour_by_winner(ax: Axes, curves: Sequence[Curve], styles: Sequence[Style], winners: Winners) -> list[Artist]:
+    """Draw each curve in segments, each in its winner's colour. Two segments meet halfway between their points."""
     for curve, style, codes in zip(curves, styles, winners.codes, strict=True):
         own, other = curve.neighbours()
         points = np.column_stack([curve.positions, curve.values])
@@ -60,12 +60,12 @@ def colour_stretches(ax: Axes, curves: Sequence[Curve], styles: Sequence[Style],
             meets = (codes[own] == code) & (codes[other] != code) & np.isfinite(curve.values[own] + curve.values[other])
             starts, ends = points[own[meets]], points[other[meets]]
             halfway = np.where(is_log, np.sqrt(np.abs(starts * ends)), (starts + ends) / 2)
-            add_strokes(ax, starts, halfway, look, "join")
+            add_segments(ax, starts, halfway, look, "join")
     return [Line2D([], [], color=c, label=label) for label, c in zip(winners.labels, winners.colours, strict=True)]
 
 
-def mark_stretches(ax: Axes, curves: Sequence[Curve], styles: Sequence[Style], winners: Winners) -> list[Artist]:
-    """Where colours must tell the curves apart: a winner's marker amid each stretch, and a bar between two."""
+def mark_winners(ax: Axes, curves: Sequence[Curve], styles: Sequence[Style], winners: Winners) -> list[Artist]:
+    """Show winners without colour: a marker in the middle of each winner's segment, and a bar between segments."""
     looks: list[Style] = [
         {"linestyle": "none", "marker": SHAPES[code], "markersize": 4.5, "markerfacecolor": "white"}
         for code in range(len(winners.labels))
@@ -73,9 +73,8 @@ def mark_stretches(ax: Axes, curves: Sequence[Curve], styles: Sequence[Style], w
     for curve, style, codes in zip(curves, styles, winners.codes, strict=True):
         order = np.argsort(curve.positions, kind="stable")
         points, codes = np.column_stack([curve.positions, curve.values])[order], codes[order]
-        starts = np.flatnonzero(
-            np.r_[True, (codes[1:] != codes[:-1]) | ~(curve.joins[order][1:] & curve.joins[order][:-1])]
-        )
+        joins = curve.joins[order]
+        starts = np.flatnonzero(np.r_[True, (codes[1:] != codes[:-1]) | ~(joins[1:] & joins[:-1])])
         middles = (starts + np.r_[starts[1:], len(codes)] - 1) // 2
         for code in np.unique(codes[codes >= 0]):
             ax.plot(*points[middles[codes[middles] == code]].T, color=style["color"], zorder=2.2, **looks[code])

@@ -1,1 +1,1 @@
-"""What people type and save: delimited text, workbooks and configuration."""
+"""Readers for the files that users write: delimited text, workbooks, Parquet and configuration."""

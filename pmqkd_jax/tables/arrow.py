@@ -1,4 +1,7 @@
-"""Between NumPy and Arrow by their buffers. Arrow's own conversions import pandas, which takes longer than the work."""
+"""Conversions between NumPy and Arrow.
+
+Most go through raw buffers, because Arrow's own conversions import pandas, which takes longer than the work.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ _MOST_THREADS = 8
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
-def from_numbers(values: NDArray[Any]) -> pa.Array:
+def from_numbers(values: NDArray[np.number]) -> pa.Array:
     buffers = [None, pa.py_buffer(np.ascontiguousarray(values))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
@@ -39,12 +42,15 @@ def text_scalar(text: str) -> pa.Scalar:
 
 
 def to_numbers(array: pa.Array) -> NDArray[Any]:
-    """A view of an array that has no nulls."""
+    """A NumPy view of an array that has no nulls."""
     return np.from_dlpack(array)
 
 
 def numpy_values(column: pa.ChunkedArray, place: str) -> NDArray[Any]:
-    """Floats with NaN and text with "" for a null. What NumPy has no type for comes as objects, with None."""
+    """The column as a NumPy array, in which a null is NaN among floats and "" among text.
+
+    A type that NumPy lacks gives an object array, in which a null is None.
+    """
     if pa.types.is_dictionary(column.type):
         if column.type.value_type == pa.string_view():  # a categorical of polars, which Arrow cannot decode directly
             column = column.cast(pa.dictionary(column.type.index_type, pa.large_string()))
@@ -53,7 +59,8 @@ def numpy_values(column: pa.ChunkedArray, place: str) -> NDArray[Any]:
     if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()):
         coded = column.cast(pa.large_string()).fill_null("").combine_chunks().dictionary_encode()
         texts = coded.dictionary.to_pylist()
-        if (longest := max(map(len, texts), default=0)) * len(column) > MOST_CHARACTERS:
+        longest = max(map(len, texts), default=0)
+        if longest * len(column) > MOST_CHARACTERS:
             raise InputError(f"{place}: {longest:,} characters are too many in so long a table")
         return np.array(texts, dtype=str)[coded.indices.to_numpy()]
     is_plain = (pa.types.is_integer(kind) or pa.types.is_boolean(kind)) and not column.null_count
@@ -79,7 +86,7 @@ def column_layout(schema: pa.Schema, rows: int) -> tuple[dict[str, range], list[
 
 
 def in_threads(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
-    """`map` on several cores, which Arrow leaves free to run. It takes only a few items ahead of those it has given."""
+    """An ordered `map` on a thread pool, with few items in flight. Arrow releases the GIL, so they run in parallel."""
     count = min(usable_cores(), _MOST_THREADS)
     running: deque[Future[_Result]] = deque()
     with ThreadPoolExecutor(count, thread_name_prefix="pmqkd-table") as threads:

@@ -1,4 +1,7 @@
-"""The rows of a large, regular text table, by Arrow. It reads them as `reader` would, or leaves them all to it."""
+"""The fast path for large, regular text tables, which Arrow parses.
+
+It gives exactly what the row-by-row reader in `reader.py` would, or declines and leaves the whole table to it.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from pmqkd_jax.model.grid import Floats
+from pmqkd_jax.model.grid import Floats, Indices, Mask
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.tables.arrow import from_numbers, from_texts, in_threads, text_scalar, to_numbers
 from pmqkd_jax.tables.cells import LONGEST_NUMBER, MISSING, MOST_CHARACTERS, read_number, unguarded
@@ -26,19 +29,19 @@ from pmqkd_jax.tables.layout import Body, Sheet
 
 _PIECE_BYTES = 4_000_000
 _LONGEST_TEXT = 100_000  # below the limit of Python's csv
-_GLANCE = 100
+_SAMPLE_ROWS = 100
 
 
 class _Irregular(Exception):
-    """Only the careful reader can tell what the rows mean, or what is wrong with them."""
+    """The table needs the row-by-row reader, either to read it or to say what is wrong with it."""
 
 
 def read_columns(sheet: Sheet, body: Body, headers: Sequence[Header]) -> dict[str, NDArray[Any]] | None:
-    """The columns, if each line below the header is a full row of data and all numbers have one decimal mark.
+    """The columns; None unless each line below the header is a full row and all numbers have one decimal mark.
 
-    One that holds a single value is a read-only view of that, which takes no memory.
+    A constant column is a read-only broadcast view, which takes no memory.
     """
-    split = functools.partial(_split, delimiter=sheet.delimiter, width=len(headers))
+    split = functools.partial(_split, delimiter=str(sheet.delimiter), width=len(headers))
 
     def read(piece: tuple[bytes, int, int]) -> list[Any]:
         return [
@@ -48,7 +51,7 @@ def read_columns(sheet: Sheet, body: Body, headers: Sequence[Header]) -> dict[st
 
     try:
         pieces = list(_pieces(body))
-        mark = _decimal_mark(split(*pieces[0]) if pieces else [], headers, sheet.customary_mark)
+        mark = _decimal_mark(split(*pieces[0]) if pieces else [], headers, sheet.default_mark)
         parts = list(in_threads(read, pieces))
         columns = {
             header.name: _number_column(column) if header.quantity else _text_column(column, is_first=not position)
@@ -56,17 +59,18 @@ def read_columns(sheet: Sheet, body: Body, headers: Sequence[Header]) -> dict[st
         }
     except (_Irregular, pa.ArrowInvalid, CellError, InputError):
         return None
-    empty: Any = True  # the rows that may be empty ones, which are skipped
+    is_empty: Mask | bool = True  # empty rows must be skipped, which only the row-by-row reader does
     for values in columns.values():
-        if not np.any(empty := empty & (np.isnan(values) if values.dtype.kind == "f" else values == "")):
+        is_empty = is_empty & (np.isnan(values) if values.dtype.kind == "f" else values == "")
+        if not np.any(is_empty):
             return columns
     return None
 
 
 def _pieces(body: Body) -> Iterator[tuple[bytes, int, int]]:
-    """Runs of whole lines in UTF-8."""
+    """The body in UTF-8, as ranges of whole lines: the data, the start and the stop of each."""
     data = body.data if body.encoding.startswith("utf-8") else body.data.decode(body.encoding).encode()
-    start = len(body.above.encode()) + len(codecs.BOM_UTF8) * (body.encoding == "utf-8-sig")
+    start = len(body.above.encode()) + (len(codecs.BOM_UTF8) if body.encoding == "utf-8-sig" else 0)
     end = len(data)
     while end > start and data[end - 1] in b"\r\n":
         end -= 1
@@ -76,7 +80,7 @@ def _pieces(body: Body) -> Iterator[tuple[bytes, int, int]]:
         start = stop
 
 
-def _split(data: bytes, start: int, stop: int, *, delimiter: Any, width: int) -> list[pa.Array]:
+def _split(data: bytes, start: int, stop: int, *, delimiter: str, width: int) -> list[pa.Array]:
     piece = memoryview(data)[start:stop]
     if data.startswith(codecs.BOM_UTF8, start):  # Arrow would drop it
         raise _Irregular
@@ -96,30 +100,34 @@ def _split(data: bytes, start: int, stop: int, *, delimiter: Any, width: int) ->
     return [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns]
 
 
-def _decimal_mark(columns: list[pa.Array], headers: Sequence[Header], customary: str | None) -> str:
-    """The one that the first rows prove, or else the delimiter's. If no cell has the other, it decides every doubt."""
-    tops = (cells[:_GLANCE].to_pylist() for cells, header in zip(columns, headers, strict=False) if header.quantity)
+def _decimal_mark(columns: list[pa.Array], headers: Sequence[Header], default: str | None) -> str:
+    """The decimal mark that the first rows show, or else the default for the delimiter."""
+    tops = (
+        cells[:_SAMPLE_ROWS].to_pylist() for cells, header in zip(columns, headers, strict=False) if header.quantity
+    )
     numbers = filter(None, map(read_number, set(itertools.chain(*tops))))
-    marks = {mark for number in numbers if len(number.readings) == 1 for mark in number.readings} or {customary or ""}
+    marks = {mark for number in numbers if len(number.readings) == 1 for mark in number.readings} or {default or ""}
     if not columns or marks not in ({"."}, {","}):
         raise _Irregular
     return marks.pop()
 
 
-def _numbers(cells: pa.Array, header: Header, mark: str) -> NDArray[np.float64]:
+def _numbers(cells: pa.Array, header: Header, mark: str) -> Floats:
     if pc.max(pc.binary_length(cells)).as_py() > LONGEST_NUMBER:
         raise _Irregular
     if cells[0] == cells[-1] and len(cells) > 1 and pc.all(pc.equal(cells, cells[0])).as_py():
         return np.broadcast_to(_cell_by_cell(cells[:1], header, mark), len(cells))
-    if header.factor != 1 or (values := _plain_numbers(cells, mark)) is None:
+    values = _plain_numbers(cells, mark) if header.factor == 1 else None
+    if values is None:
         return _cell_by_cell(cells, header, mark)
-    # Arrow reads 1e999 as infinity, and has its own spellings of NaN.
-    if len(odd := np.flatnonzero(~np.isfinite(values))):
-        _cell_by_cell(cells.take(from_numbers(odd)), header, mark)
+    # Arrow reads 1e999 as infinity and accepts more spellings of NaN, so check those cells again.
+    not_finite = np.flatnonzero(~np.isfinite(values))
+    if len(not_finite):
+        _cell_by_cell(cells.take(from_numbers(not_finite)), header, mark)
     return values
 
 
-def _plain_numbers(cells: pa.Array, mark: str) -> NDArray[np.float64] | None:
+def _plain_numbers(cells: pa.Array, mark: str) -> Floats | None:
     if mark == ".":
         with suppress(pa.ArrowInvalid):
             return to_numbers(cells.cast(pa.float64()))
@@ -134,11 +142,11 @@ def _plain_numbers(cells: pa.Array, mark: str) -> NDArray[np.float64] | None:
     return None
 
 
-def _cell_by_cell(cells: pa.Array, header: Header, mark: str) -> NDArray[np.float64]:
-    """By the careful reader's own rules, once for each different cell."""
+def _cell_by_cell(cells: pa.Array, header: Header, mark: str) -> Floats:
+    """Parse each distinct cell once, by the rules of the row-by-row reader."""
     coded, column = cells.dictionary_encode(), NumberColumn(header)
     distinct = coded.dictionary.to_pylist()
-    column.extend(distinct, all_typed=False)
+    column.extend(distinct, all_text=False)
     if column.others or column.may_have(OTHER_MARK[mark]):
         raise _Irregular
     return column.finish({mark}, mark)[to_numbers(coded.indices)]
@@ -150,17 +158,17 @@ def _number_column(parts: Sequence[Floats]) -> Floats:
     return np.concatenate(parts)
 
 
-def _texts(cells: pa.Array) -> tuple[list[str], NDArray[Any]]:
+def _texts(cells: pa.Array) -> tuple[list[str], Indices]:
     coded = cells.dictionary_encode()
     distinct = coded.dictionary.to_pylist()
     texts = list(map(unguarded, distinct))
-    # The careful reader drops the spaces before a guard, unless they stand between quotes.
+    # The row-by-row reader drops spaces before a leading apostrophe, unless the cell is quoted.
     if any(len(cell) > _LONGEST_TEXT or (cell[:1] == " " and cell.lstrip(" ")[:1] == "'") for cell in distinct):
         raise _Irregular
     return texts, to_numbers(coded.indices)
 
 
-def _text_column(parts: Sequence[tuple[list[str], NDArray[Any]]], *, is_first: bool) -> NDArray[Any]:
+def _text_column(parts: Sequence[tuple[list[str], Indices]], *, is_first: bool) -> NDArray[np.str_]:
     every = [text for texts, _ in parts for text in texts]
     count = sum(len(places) for _, places in parts)
     may_be_comment = is_first and any(text.startswith(("#", "```")) for text in every)

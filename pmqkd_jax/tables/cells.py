@@ -1,4 +1,4 @@
-"""One cell: a number as people write it, or text that a spreadsheet must not run."""
+"""Single cells: parsing numbers as people write them, and escaping text that a spreadsheet would run as a formula."""
 
 from __future__ import annotations
 
@@ -33,32 +33,32 @@ _FORMS = {
     for mark, other in (".,", ",.")
 }
 LONGEST_NUMBER = 400
-# In a column. NumPy gives every text in it the room of the longest.
+# The limit on rows times the longest text in a column, since NumPy pads every text to the longest.
 MOST_CHARACTERS = 500_000_000
 
 
-class Stored(str):
-    """The text of a value that was stored as a number, so that its point is a decimal point for certain."""
+class NumericCell(str):
+    """The text of a value that the file stored as a number. A point in it is always a decimal point."""
 
 
 class Number(NamedTuple):
-    """What a cell means under each decimal mark that it can be read with, and the unit after it."""
+    """A cell's value under each decimal mark ("." or ",") that it can be read with, and the unit after it."""
 
     readings: dict[str, Decimal]
     unit: str = ""
 
 
-def cell_of(value: Any) -> str:
-    """A value that has a type of its own, as a cell."""
+def cell_of(value: object) -> str:
+    """A Python or NumPy value as the text of a cell; "" if it is missing."""
     if value is None or value is np.ma.masked or (isinstance(value, float | np.floating) and math.isnan(value)):
         return ""
     if type(value).__name__ in ("NAType", "NaTType"):  # the missing values of pandas, which is slow to import
         return ""
-    return Stored(value) if isinstance(value, Real | Decimal) else str(value)
+    return NumericCell(value) if isinstance(value, Real | Decimal) else str(value)
 
 
-def texts_of(values: NDArray[Any]) -> NDArray[Any]:
-    """Such values as a column of text."""
+def texts_of(values: NDArray[Any]) -> NDArray[np.str_]:
+    """An array of any type as a column of text; "" for a missing value."""
     if values.dtype.kind in "UT":
         return np.array(values.tolist(), dtype=str)
     if values.dtype.kind == "S":  # as FITS tables have it
@@ -101,7 +101,8 @@ def read_number(cell: str) -> Number | None:
     readings = {}
     for mark, form in _FORMS.items():
         # Nobody groups the digits before an exponent, so 5.994E+11 has one reading.
-        if (digits := form.fullmatch(parts["digits"])) and not (digits[2] and parts["exponent"]):
+        digits = form.fullmatch(parts["digits"])
+        if digits and not (digits[2] and parts["exponent"]):
             whole = digits[1].replace(digits[2], "") if digits[2] else digits[1]
             fraction = f".{digits[3]}" if digits[3] else ""
             readings[mark] = Decimal(f"{parts['sign']}{whole}{fraction}e{parts['exponent'] or 0}")
@@ -109,18 +110,18 @@ def read_number(cell: str) -> Number | None:
         raise _unreadable(cell)
     if any(math.isinf(float(value)) for value in readings.values()):
         raise InputError(f"{text} is too large a number; write inf if that is meant")
-    if isinstance(cell, Stored):
+    if isinstance(cell, NumericCell):
         readings = dict.fromkeys(".,", readings["."])
     return Number(readings, parts["unit"] or "")
 
 
-def is_number(cell: str) -> bool:
-    """Whether `cell` holds a number, with no unit but %."""
+def is_number(cell: str, *, any_unit: bool = False) -> bool:
+    """Whether `cell` holds a number. Unless `any_unit` is set, the only unit that may follow it is %."""
     try:
         number = read_number(cell)
     except InputError:
         return False
-    return number is not None and number.unit in ("", "%")
+    return number is not None and (any_unit or number.unit in ("", "%"))
 
 
 def _unreadable(cell: str) -> InputError:
@@ -137,13 +138,13 @@ def _unreadable(cell: str) -> InputError:
 
 
 def _needs_guard(text: str) -> bool:
-    # Looking past apostrophes keeps the guard reversible for text that starts with one.
+    # Leading apostrophes are ignored, so that escaping is reversible for text that starts with one.
     bare = text.lstrip("'")
     return bare.startswith(("=", "+", "-", "@")) or bare != visible(bare)
 
 
 def guarded(text: str) -> str:
-    """`text` for a CSV cell: behind an apostrophe if a spreadsheet would run it or a reader would trim it."""
+    """Escape `text` for a CSV cell: prefix an apostrophe if a spreadsheet would run it or a reader would trim it."""
     return f"'{text}" if _needs_guard(text) else text
 
 

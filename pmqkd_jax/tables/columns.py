@@ -1,4 +1,4 @@
-"""A column of numbers, and the evidence that settles whether 1.234 is about one or about a thousand."""
+"""Parsing a column of numbers, and deciding from the other cells whether 1.234 is about one or about a thousand."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.units import factor_of, quantity_for, tidy_unit
@@ -23,43 +24,45 @@ _THREE_DECIMALS = re.compile(r"\.[0-9]{3}\n")
 
 
 class CellError(Exception):
-    """A fault in the cell at `index` of a column. The table adds the row and the column's name."""
+    """An error in the cell at `index` of a column. `reader.naming_cells` adds the row number and the column's name."""
 
     def __init__(self, index: int, cause: object) -> None:
         super().__init__(str(cause))
         self.index = index
 
 
-class _Doubt(NamedTuple):
+class _AmbiguousCell(NamedTuple):
+    """A cell such as 1.234, whose value depends on the decimal mark."""
+
     position: int
     cell: str
     readings: dict[str, Decimal]
 
     @property
     def mark(self) -> str:
-        """The one in the cell."""
+        """The separator that is written in the cell."""
         return min(self.readings, key=lambda mark: abs(self.readings[mark]))
 
 
 class NumberColumn:
-    """Takes cells block by block, and keeps as text only those that have two readings."""
+    """Parses cells block by block. Ambiguous cells are resolved in `finish`, when the whole file has been seen."""
 
     def __init__(self, header: Header, *, whole: bool = False) -> None:
         self.header, self.whole = header, whole
         self.quantity = header.quantity or Quantity(header.name)
-        self.marks: set[str] = set()  # the decimal marks that its cells prove
+        self.marks: set[str] = set()  # the decimal marks of its unambiguous cells
         self.exact: list[Decimal | None] = []  # kept for whole numbers only
         self.others: dict[str, list[int]] = {}  # the cells whose unit makes them another quantity, by its name
         self._factor = header.factor
-        self._blocks: list[NDArray[np.float64]] = []
-        self._doubts: list[_Doubt] = []
+        self._blocks: list[Floats] = []
+        self._ambiguous: list[_AmbiguousCell] = []
         self._count = 0
-        # A grid repeats its values. `typed` tells a Stored number from the same text.
+        # Cached, since a grid repeats its values. `typed` keeps a NumericCell apart from the same plain text.
         self._readings = functools.lru_cache(maxsize=4096, typed=True)(self._in_our_unit)
 
-    def extend(self, cells: Sequence[str], *, all_typed: bool) -> None:
-        """Add cells. `all_typed` says that none of them is a `Stored` number."""
-        values = self._read_plain(cells) if all_typed and not (self.whole or self._factor != 1) else None
+    def extend(self, cells: Sequence[str], *, all_text: bool) -> None:
+        """Add cells. `all_text` promises that none is a `NumericCell`, which allows the fast path."""
+        values = self._read_fast(cells) if all_text and not (self.whole or self._factor != 1) else None
         if values is None:
             exact = [self._read_cell(self._count + offset, cell) for offset, cell in enumerate(cells)]
             values = np.array([math.nan if value is None else float(value) for value in exact])
@@ -68,34 +71,34 @@ class NumberColumn:
         self._blocks.append(values)
         self._count += len(cells)
 
-    def read_values(self, values: NDArray[Any]) -> dict[str, NDArray[np.float64]]:
-        """Take a whole column of values that have types of their own, and give its `split`."""
+    def read_values(self, values: NDArray[Any]) -> dict[str, Floats]:
+        """Read a whole column of typed values, and return it as `split` does."""
         is_plain = values.dtype.kind in "iuf" or (values.dtype == object and all(type(v) is float for v in values))
         if is_plain and self._factor == 1 and not self.whole:
             return {self.header.name: values.astype(np.float64)}
-        self.extend([cell_of(value) for value in values], all_typed=False)
+        self.extend([cell_of(value) for value in values], all_text=False)
         return self.split(self.finish(self.marks, "."))
 
     def may_have(self, mark: str) -> bool:
         """Whether some cell shows that `mark` is its decimal mark, or could be read so."""
-        return mark in self.marks or any(doubt.mark == mark for doubt in self._doubts)
+        return mark in self.marks or any(ambiguous.mark == mark for ambiguous in self._ambiguous)
 
-    def finish(self, file_marks: set[str], customary_mark: str | None) -> NDArray[np.float64]:
-        """All values, given the marks that the whole file proves and the one that goes with its delimiter."""
+    def finish(self, file_marks: set[str], default_mark: str | None) -> Floats:
+        """All values, given the decimal marks seen in the whole file and the default one for its delimiter."""
         values = np.concatenate(self._blocks)
         self._blocks.clear()
-        for doubt in self._doubts:
-            value = self._settle(doubt, self.marks or file_marks, customary_mark)
-            values[doubt.position] = float(value)
+        for ambiguous in self._ambiguous:
+            value = self._resolve(ambiguous, self.marks or file_marks, default_mark)
+            values[ambiguous.position] = float(value)
             if self.whole:
-                self.exact[doubt.position] = value
+                self.exact[ambiguous.position] = value
         for index, count in enumerate(self.exact):
             if count is not None and not (count.is_finite() and count == count.to_integral_value()):
                 raise CellError(index, f"{count} is not a whole number")
         return values
 
-    def split(self, values: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
-        """The finished `values` as a column for each quantity that they give, with NaN in the others' cells."""
+    def split(self, values: Floats) -> dict[str, Floats]:
+        """One column for each quantity that the cells' units select, with NaN in the rows of the other quantities."""
         if not self.others:
             return {self.header.name: values}
         names = np.full(len(values), self.header.name, object)
@@ -103,8 +106,8 @@ class NumberColumn:
             names[places] = name
         return {name: np.where(names == name, values, np.nan) for name in dict.fromkeys(names[~np.isnan(values)])}
 
-    def _read_plain(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
-        """The quick way, for a block that `float` reads just as `_read_cell` would; else None."""
+    def _read_fast(self, cells: Sequence[str]) -> Floats | None:
+        """Parse a block with `float`; None unless that is certain to agree with `_read_cell`."""
         count = len(cells)
         if cells[0] == cells[-1] and cells.count(cells[0]) == count:
             cells = cells[:1]
@@ -121,7 +124,8 @@ class NumberColumn:
             values = np.fromiter(map(float, [cell or "nan" for cell in cells] if "" in cells else cells), float)
         except ValueError:
             return None
-        if (infinite := np.isinf(values).sum()) and infinite != text.lower().count("inf"):  # overflow
+        infinite = np.isinf(values).sum()
+        if infinite and infinite != text.lower().count("inf"):  # a number has overflowed
             return None
         self.marks |= marks
         return np.broadcast_to(values, count)
@@ -138,11 +142,11 @@ class NumberColumn:
         if len(readings) == 1:
             self.marks.update(readings)
         elif readings["."] != readings[","]:
-            self._doubts.append(_Doubt(index, visible(cell), readings))
+            self._ambiguous.append(_AmbiguousCell(index, visible(cell), readings))
         return next(iter(readings.values()))
 
     def _in_our_unit(self, cell: str) -> tuple[str, dict[str, Decimal]]:
-        """The quantity that the cell gives, and its readings."""
+        """The name of the cell's quantity, and its value in that quantity's unit under each decimal mark."""
         number, quantity, unit, factor = read_number(cell), self.quantity, self.header.unit, self._factor
         if number is None:
             return quantity.name, {}
@@ -155,24 +159,24 @@ class NumberColumn:
             mark: value if factor == 1 else value * factor for mark, value in number.readings.items()
         }
 
-    def _settle(self, doubt: _Doubt, proven: set[str], customary_mark: str | None) -> Decimal:
-        mark = doubt.mark
-        as_decimal, as_thousands = doubt.readings[mark], doubt.readings[OTHER_MARK[mark]]
-        if self.quantity.is_fraction and not self.others:  # never in the thousands
+    def _resolve(self, ambiguous: _AmbiguousCell, proven: set[str], default_mark: str | None) -> Decimal:
+        mark = ambiguous.mark
+        as_decimal, as_thousands = ambiguous.readings[mark], ambiguous.readings[OTHER_MARK[mark]]
+        if self.quantity.is_fraction and not self.others:  # a fraction is never in the thousands
             return as_decimal
         if proven == {mark}:
             return as_decimal
-        # Other columns may have been typed by another hand, so they do not overrule the delimiter's custom.
-        if len(proven) == 1 and (self.marks or self.whole or mark != customary_mark):
+        # Someone else may have typed the other columns, so they do not overrule the delimiter's default mark.
+        if len(proven) == 1 and (self.marks or self.whole or mark != default_mark):
             return as_thousands
-        if self.whole and mark != customary_mark and as_decimal != as_decimal.to_integral_value():
+        if self.whole and mark != default_mark and as_decimal != as_decimal.to_integral_value():
             return as_thousands
-        if mark == customary_mark and not proven and not self.whole:
+        if mark == default_mark and not proven and not self.whole:
             return as_decimal
-        digits = re.sub(r"[^0-9]", "", doubt.cell)
+        digits = re.sub(r"[^0-9]", "", ambiguous.cell)
         raise CellError(
-            doubt.position,
-            f"{doubt.cell!r} is ambiguous: {mark!r} may be a decimal mark or a thousands separator, and the "
+            ambiguous.position,
+            f"{ambiguous.cell!r} is ambiguous: {mark!r} may be a decimal mark or a thousands separator, and the "
             f"file does not show which. Write {digits}"
             + (" if it is that whole number" if self.whole else f" or {digits[:-3]}{mark}{digits[-3:]}0"),
         )

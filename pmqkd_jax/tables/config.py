@@ -1,4 +1,4 @@
-"""Configuration files: TOML, as any editor saves it."""
+"""Reading TOML configuration files, in any common encoding and with any line endings."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def _normalised(table: dict[str, Any], source: str) -> dict[str, object]:
 
 
 def _hint(text: str, error: Exception) -> str:
-    """The line at fault, and the likely slip in it."""
+    """The end of an error message: the line at fault, and the likely mistake in it."""
     place = re.search(r"at line (\d+)", str(error))
     line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]).strip()
     value = line.partition("=")[2].partition("#")[0].strip()

@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.tables.columns import CellError
 
 _DAY_S = 86400
@@ -30,7 +30,7 @@ def is_time_of_day(cell: str) -> bool:
     return bool(_TIME_OF_DAY.fullmatch(cell))
 
 
-def seconds_since_first(cells: Sequence[str]) -> NDArray[np.float64]:
+def seconds_since_first(cells: Sequence[str]) -> Floats:
     """The seconds from the first cell to each. Raises CellError for a cell that cannot be read."""
     if re.fullmatch(r"\d+:\d\d([.,]\d+)?", cells[0]):
         raise CellError(0, f"{cells[0]!r} may be hours and minutes, or minutes and seconds; write it as 00:10:30")
@@ -47,7 +47,7 @@ def seconds_since_first(cells: Sequence[str]) -> NDArray[np.float64]:
 
 
 def _with_month(cell: str) -> str:
-    """2031-063T22:10:00, as ground stations write it, with its month and day."""
+    """Convert a date with a day of the year, such as 2031-063T22:10:00, to one with a month and a day."""
     found = _DAY_OF_YEAR.fullmatch(cell)
     if not found:
         return cell
@@ -61,7 +61,7 @@ def _unreadable(cells: Sequence[str], index: int) -> CellError:
     return CellError(index, f"cannot read {cells[index][:60]!r} as a date; write every row as in 2031-03-04T22:10:00")
 
 
-def _times_of_day(cells: Sequence[str]) -> NDArray[np.float64]:
+def _times_of_day(cells: Sequence[str]) -> Floats:
     seconds = np.empty(len(cells))
     for index, cell in enumerate(cells):
         if not (found := _TIME_OF_DAY.fullmatch(cell)):
@@ -76,8 +76,8 @@ def _times_of_day(cells: Sequence[str]) -> NDArray[np.float64]:
     return seconds - seconds[0]
 
 
-def _other_dates(cells: Sequence[str]) -> NDArray[np.float64]:
-    """In the format of the first. If 03/04 can be read both ways, the reading with the shorter span is taken."""
+def _other_dates(cells: Sequence[str]) -> Floats:
+    """Parse dates that are not ISO 8601. If day, month and year have several orders, take the shortest span."""
     import pandas as pd
 
     orders: list[dict[str, bool]] = [{}] if re.match(r"\d{4}", cells[0]) else [{}, {"dayfirst": True}]
@@ -86,7 +86,7 @@ def _other_dates(cells: Sequence[str]) -> NDArray[np.float64]:
     texts = [cell if re.search(r"\d", cell) else "" for cell in cells]  # pandas would read "now" and "today"
     with warnings.catch_warnings(action="ignore"):  # pandas says which way round it took the day and the month
         readings = [pd.to_datetime(texts, utc=True, errors="coerce", **order) for order in orders]
-    whole = [((dates - dates[0]) / pd.Timedelta(seconds=1)).to_numpy() for dates in readings if not dates.hasnans]
-    if not whole:
+    spans = [((dates - dates[0]) / pd.Timedelta(seconds=1)).to_numpy() for dates in readings if not dates.hasnans]
+    if not spans:
         raise _unreadable(cells, max(int(dates.isna().argmax()) for dates in readings))
-    return min(whole, key=np.ptp)
+    return min(spans, key=np.ptp)

@@ -1,4 +1,4 @@
-"""From a path to its bytes, within a size limit, and from bytes to the encoding they are in."""
+"""Reading a file's bytes within a size limit, and detecting their text encoding."""
 
 from __future__ import annotations
 
@@ -33,14 +33,14 @@ def size_text(size: float) -> str:
 
 
 def source_name(path: PathLike) -> str:
-    """How messages name what `read_bytes` reads."""
+    """The name of `path` in messages."""
     return "standard input" if is_standard_stream(path) else str(path)
 
 
 def _standard_input() -> AbstractContextManager[BinaryIO]:
     if sys.stdin is None:
         raise InputError("cannot read standard input: it is closed")
-    # A notebook or a test may have put plain text in its place.
+    # A notebook or a test may have replaced it with a text stream that has no buffer.
     return nullcontext(sys.stdin.buffer if hasattr(sys.stdin, "buffer") else io.BytesIO(sys.stdin.read().encode()))
 
 
@@ -64,7 +64,7 @@ def read_bytes(path: PathLike, most_bytes: int) -> bytes:
 
 
 def encoding_of(data: bytes, source: str) -> str:
-    """The encoding that a byte-order mark names; else UTF-16 by its zero bytes, UTF-8 or Windows-1252."""
+    """Detect the encoding: by a byte-order mark; else UTF-16 if there are zero bytes, UTF-8 or Windows-1252."""
     start = data[:4096]
     candidates = [encoding for mark, encoding in _MARKS if start.startswith(mark)][:1]
     if not candidates and 0 in start:

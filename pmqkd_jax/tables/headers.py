@@ -1,4 +1,4 @@
-"""From a header as people write it, such as `Distance (km)`, to our name and the unit it gives."""
+"""Matching a column header such as `Distance (km)` to a known name and a unit."""
 
 from __future__ import annotations
 
@@ -25,15 +25,15 @@ _LONGEST = 200
 class Header(NamedTuple):
     name: str
     unit: str = ""
-    quantity: Quantity | None = None  # none for a column of text
+    quantity: Quantity | None = None  # None for a column of text
 
     @property
     def factor(self) -> Decimal:
-        """From the header's unit to ours."""
+        """The factor from the header's unit to the quantity's own."""
         return factor_of(self.quantity or Quantity(self.name), self.unit)
 
 
-@functools.lru_cache(maxsize=4096)  # every call with points spells out the same few hundred names
+@functools.lru_cache(maxsize=4096)  # each Vocabulary normalises the same few hundred names
 def _key(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).casefold().translate(_LETTERS)
     return re.sub(r"[\s_\-‐–./:'’]", "", text)
@@ -45,14 +45,14 @@ class Vocabulary:
     def __init__(self, names: Mapping[str, Quantity | None]) -> None:
         """`names` gives the quantity of each column of numbers."""
         self.names = names
-        # A hint must not steer an input into the column of a result, where it would do nothing.
+        # The names to suggest for a misspelling. Results are left out, since a column of results has no effect.
         self.inputs = {
             name: one for name, one in names.items() if name != "status" and (not one or one.role != "result")
         }
         self._complete = {_key(name): name for name in names}
         self._needing_unit: dict[str, str] = {}  # a bare `Distance` could be in metres
-        self._units = {name: quantity.units for name, quantity in names.items() if quantity}
-        for name, quantity in ((name, quantity) for name, quantity in names.items() if quantity):
+        self._quantities = {name: quantity for name, quantity in names.items() if quantity}
+        for name, quantity in self._quantities.items():
             stem = _UNIT_IN_NAME.sub("", name)
             for spelling in (stem, quantity.label, *quantity.aliases):
                 if stem == name:
@@ -70,19 +70,22 @@ class Vocabulary:
         key = _key(parts[1] if parts else cell)
         unit = "".join(filter(None, parts.groups()[1:])).strip() if parts else ""
         # Two of a user's names may differ only in case or underscores.
-        name = (
-            cell if cell in self.names else self._complete.get(key) or (self._needing_unit.get(key) if unit else None)
-        )
-        if name and (quantity := self.names[name]) and (meant := quantity_for(quantity, unit).name) in self.names:
-            name = meant
-        return Header(name, unit, self.names[name]) if name else None
+        name = cell if cell in self.names else self._complete.get(key)
+        if not name and unit:
+            name = self._needing_unit.get(key)
+        if not name:
+            return None
+        quantity = self.names[name]
+        meant = quantity_for(quantity, unit).name if quantity else name
+        name = meant if meant in self.names else name
+        return Header(name, unit, self.names[name])
 
     def count(self, cells: Sequence[str]) -> int:
         """How many different known columns `cells` name."""
         return len({header.name for cell in cells if cell and (header := self.match(cell))})
 
     def resembles(self, cell: str) -> bool:
-        """Whether `cell` is more likely a slip for a known name than a name of its own."""
+        """Whether `cell` is close enough to a known name to be a likely misspelling of it."""
         known, parts = [*self._complete, *self._needing_unit], _WITH_UNIT.fullmatch(visible(cell[:_LONGEST]))
         return bool(difflib.get_close_matches(_key(parts[1] if parts else cell[:_LONGEST]), known, n=1, cutoff=0.75))
 
@@ -90,7 +93,7 @@ class Vocabulary:
         """The error for a `cell` that names no known column."""
         cell = visible(cell)[:_LONGEST]
         if name := self._needing_unit.get(_key(cell)):
-            unit = self._units[name]
+            unit = self._quantities[name].units
             return InputError(f"the column {cell!r} has no unit; did you mean {name!r}, or '{cell} ({unit})'?")
         return unknown_name("column", cell, self.inputs)
 

@@ -11,13 +11,12 @@ from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.units import split_unit, without_unit
 from pmqkd_jax.model.values import quantity_meant
 from pmqkd_jax.tables.cells import texts_of
-from pmqkd_jax.tables.columns import NumberColumn
 from pmqkd_jax.tables.headers import Header, Vocabulary
-from pmqkd_jax.tables.reader import Table, add_columns, naming_cells, resolve_headers
+from pmqkd_jax.tables.reader import Table, resolve_headers, typed_table
 
 
-def columns_of(table: Any, source: str, vocabulary: Vocabulary) -> list[tuple[Any, Any]]:
-    """The headers and columns of a table. Those of pandas include what its index holds of the `vocabulary`."""
+def columns_of(table: Any, source: str, vocabulary: Vocabulary) -> list[tuple[Any, object]]:
+    """The table's headers and columns. Index levels of pandas are included if the `vocabulary` knows their names."""
     if hasattr(table, "reset_index") and hasattr(table, "columns"):
         levels = [name for name in table.index.names if isinstance(name, str) and name not in table.columns]
         known = [name for name in levels if vocabulary.match(name) or vocabulary.resembles(name)]
@@ -31,7 +30,7 @@ def columns_of(table: Any, source: str, vocabulary: Vocabulary) -> list[tuple[An
     return [(name, table[name]) for name in names or table]
 
 
-def _from_arrow(table: Any, source: str) -> list[tuple[Any, Any]]:
+def _from_arrow(table: Any, source: str) -> list[tuple[Any, object]]:
     import pyarrow as pa
 
     from pmqkd_jax.tables.arrow import column_layout, numpy_values
@@ -47,7 +46,7 @@ def _from_arrow(table: Any, source: str) -> list[tuple[Any, Any]]:
 
 
 def unmasked(values: Any) -> Any:
-    """With NaN or None in masked cells, where NumPy and astropy would give whatever lies under the mask."""
+    """`values` with a missing value in each masked cell. `np.asarray` would expose the data under the mask."""
     mask = getattr(values, "mask", None)
     if not isinstance(mask, np.ndarray | np.bool_):
         return values
@@ -68,8 +67,8 @@ def _from_series(series: Any) -> Any:
     return series.to_numpy() if is_plain else series.astype(object).where(series.notna(), None).to_numpy()
 
 
-def table_of(given: list[tuple[Any, Any]], source: str, vocabulary: Vocabulary) -> Table:
-    """The table of these headers and columns. Its rows count from 1."""
+def table_of(given: list[tuple[Any, object]], source: str, vocabulary: Vocabulary) -> Table:
+    """A `Table` of the headers and columns `given`, with units converted. Its rows count from 1."""
     headers = resolve_headers([str(key) for key, _ in given], vocabulary, source)
     arrays = {}
     for header, (_, values) in zip(headers, given, strict=True):
@@ -95,17 +94,10 @@ def table_of(given: list[tuple[Any, Any]], source: str, vocabulary: Vocabulary) 
         raise InputError(f"{source}: the columns differ in length: {listed}")
     if count == 0:
         raise InputError(f"{source} has no rows")
-    table = Table(source, {}, np.arange(1, count + 1, dtype=np.int64))
-    for header, array in arrays.items():
-        column = np.broadcast_to(array, count)
-        with naming_cells(source, table.rows, header.name):
-            add_columns(
-                table, NumberColumn(header).read_values(column) if header.quantity else {header.name: texts_of(column)}
-            )
-    return table
+    return typed_table(source, ((header, np.broadcast_to(array, count)) for header, array in arrays.items()))
 
 
-def _has_units(values: Any) -> bool:
-    """Whether they are quantities in memory. Text is read cell by cell."""
+def _has_units(values: object) -> bool:
+    """Whether `values` can carry a unit as an object does. Units in text are read cell by cell instead."""
     items = values if isinstance(values, list | tuple) else [values]
     return not any(isinstance(item, str) or item is None for item in items)

@@ -1,4 +1,4 @@
-"""Where the table lies in a file: its delimiter, its header and its rows of data."""
+"""Locating the table in a file: its delimiter, its header and its rows of data."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from numpy.typing import NDArray
 
@@ -17,7 +17,10 @@ from pmqkd_jax.tables.cells import SPREADSHEET_ERROR, is_number, uncommented, vi
 from pmqkd_jax.tables.decoding import encoding_of
 from pmqkd_jax.tables.headers import Vocabulary
 from pmqkd_jax.tables.units_row import check_skipped_row, with_units_joined
-from pmqkd_jax.tables.vertical import Row, first_entry, turned
+from pmqkd_jax.tables.vertical import Row, first_entry, transposed
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 # The header must lie within this many rows of the top.
 TOP_ROWS = 1000
@@ -25,11 +28,11 @@ _LONGEST_LINE = 100_000
 _DELIMITERS = (",", ";", "\t", "|")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _SPACE = " "
-_CUSTOMARY_MARKS = {",": ".", ";": ",", _SPACE: "."}
+_DEFAULT_MARKS = {",": ".", ";": ",", _SPACE: "."}
 
 
 class Body(NamedTuple):
-    """A text file whose rows start after the text `above`, in the line `first_row`."""
+    """What the bulk reader needs of a text file. The rows follow the text `above`, and start in line `first_row`."""
 
     data: bytes
     encoding: str
@@ -44,13 +47,13 @@ class Sheet(NamedTuple):
     header: Row
     rows: Iterator[Row]
     delimiter: str | None = None  # None in a workbook
-    customary_mark: str | None = None  # the decimal mark that goes with the delimiter
-    body: Body | None = None  # where the rows can also be read in bulk
+    default_mark: str | None = None  # the decimal mark that is usual with the delimiter
+    body: Body | None = None  # set if the rows can also be read in bulk
     columns: Iterator[NDArray[Any]] | None = None  # in place of rows, in a file of typed columns
 
     @property
     def place(self) -> str:
-        """How a message names the header."""
+        """The location of the header, for messages."""
         return f"{self.source}, row {self.header[0]}" if self.columns is None else self.source
 
 
@@ -67,49 +70,52 @@ def text_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
     first = len(declared)
 
     @functools.cache
-    def split(index: int, marks: tuple[str, ...]) -> tuple[list[str], str]:
-        # Each line on its own terms, so that a stray quote in a title cannot swallow the header.
+    def split(index: int, delimiters: tuple[str, ...]) -> tuple[list[str], str]:
+        # Each line is split separately, so that a stray quote in a title cannot swallow the header.
         lines = top[index : index + 20]
-        options = [(_record(lines, mark), mark) for mark in marks]
+        options = [(_record(lines, delimiter), delimiter) for delimiter in delimiters]
         return max(options, key=lambda option: (vocabulary.count(uncommented(option[0])), len(option[0])))
 
-    def top_rows(marks: tuple[str, ...]) -> Iterator[Row]:
-        return ((index + 1, split(index, marks)[0]) for index in range(first, len(top)))
+    def top_rows(delimiters: tuple[str, ...]) -> Iterator[Row]:
+        return ((index + 1, split(index, delimiters)[0]) for index in range(first, len(top)))
 
-    def names_a_column(marks: tuple[str, ...]) -> bool:
-        return any(vocabulary.count(uncommented(row[1])) for row in with_units_joined(top_rows(marks), vocabulary, {}))
+    def names_a_column(delimiters: tuple[str, ...]) -> bool:
+        return any(
+            vocabulary.count(uncommented(row[1])) for row in with_units_joined(top_rows(delimiters), vocabulary, {})
+        )
 
     # Spaces are the last resort, since they also stand within names, numbers and titles.
-    marks = tuple(declared or _DELIMITERS)
-    if not declared and not names_a_column(marks) and _is_spaced(top) and names_a_column((_SPACE,)):
-        marks = (_SPACE,)
-    if (entry := first_entry(top_rows(marks), vocabulary)) is not None:
-        delimiter = split(entry - 1, marks)[1]
+    delimiters = tuple(declared or _DELIMITERS)
+    if not declared and not names_a_column(delimiters) and _is_spaced(top) and names_a_column((_SPACE,)):
+        delimiters = (_SPACE,)
+    entry = first_entry(top_rows(delimiters), vocabulary)
+    if entry is not None:
+        delimiter = split(entry - 1, delimiters)[1]
         rows = _records(itertools.chain(top[first:], stream), delimiter, first + 1, source)
         return one_link(rows, source, vocabulary)._replace(
-            delimiter=delimiter, customary_mark=_CUSTOMARY_MARKS.get(delimiter)
+            delimiter=delimiter, default_mark=_DEFAULT_MARKS.get(delimiter)
         )
-    (number, header), last = find_header(top_rows(marks), source, vocabulary)
-    delimiter = split(number - 1, marks)[1]
-    customary_mark = _CUSTOMARY_MARKS.get(delimiter)
+    (number, header), last = find_header(top_rows(delimiters), source, vocabulary)
+    delimiter = split(number - 1, delimiters)[1]
+    default_mark = _DEFAULT_MARKS.get(delimiter)
     if len(header) == 1 and not declared:
         delimiter = ";"  # a lone column shows no delimiter, and its decimal commas come without quotes
     rows = _records(itertools.chain(top[number - 1 :], stream), delimiter, number, source)
     next(row for row in rows if row[0] >= last)
     is_plain = delimiter in _DELIMITERS and not any("\n" in cell or "\r" in cell for cell in header)
     body = Body(data, encoding, "".join(top[:last]), last + 1) if is_plain else None
-    return Sheet(source, (number, header), rows, delimiter, customary_mark, body)
+    return Sheet(source, (number, header), rows, delimiter, default_mark, body)
 
 
 def one_link(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> Sheet:
-    """A table with a name and a value a row, turned into a header and one row."""
-    names, values = turned(rows, source, vocabulary)
+    """Transpose a table with a name and a value on each row into a header and one row."""
+    names, values = transposed(rows, source, vocabulary)
     return Sheet(f"{source} (turned to one link)", (1, names), iter([(2, values)]))
 
 
 def _is_spaced(lines: Iterable[str]) -> bool:
-    """Whether some number stands between spaces, as it does not where a misspelt header is all that has any."""
-    return any(len(words := line.split()) > 1 and any(map(is_number, words)) for line in lines)
+    """Whether spaces may be the delimiter: some line has a number among its space-separated words."""
+    return any(len(words) > 1 and any(map(is_number, words)) for words in map(str.split, lines))
 
 
 def _tidy_spaces(line: str) -> str:
@@ -117,7 +123,7 @@ def _tidy_spaces(line: str) -> str:
     return re.sub(r"(?<=^#) | (?=[(\[])", "", " ".join(line.lstrip("\ufeff").split()))
 
 
-def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Any:
+def _reader(lines: Iterable[str], delimiter: str, *, strict: bool) -> Reader:
     lines = map(_tidy_spaces, lines) if delimiter == _SPACE else lines
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
@@ -159,7 +165,7 @@ def _header_row(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> Row
     best: Row | None = None
     most = 0
     comment: Row | None = None  # numpy.savetxt writes its header as a comment
-    words: Row | None = None  # what stands where a header would, should nothing be known
+    words: Row | None = None  # the last row of text before the numbers, in case no row names a known column
     numbers_at: int | None = None
     stray_at: int | None = None
     for number, cells in rows:
@@ -171,7 +177,8 @@ def _header_row(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> Row
         numeric = [is_number(cell) for cell in filled]
         if any(numeric) and best:
             break
-        if (count := vocabulary.count(cells)) > most:
+        count = vocabulary.count(cells)
+        if count > most:
             best, most = (number, cells), count
         if any(numeric):
             numbers_at = numbers_at or number
@@ -185,7 +192,8 @@ def _header_row(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> Row
         raise InputError(f"{source}, row {stray_at}: there are values above the header in row {best[0]}")
     if comment and words and vocabulary.count(comment[1]) < len(list(filter(visible, comment[1]))):
         comment = None
-    if found := best or comment or words:
+    found = best or comment or words
+    if found:
         return found
     if numbers_at is None:
         raise InputError(f"{source} is empty: it needs a header and at least one row")
@@ -197,7 +205,7 @@ def data_rows(sheet: Sheet, vocabulary: Vocabulary, *, starts_with_text: bool, c
     width = len(sheet.header[1])
     usual_width = None
     for number, cells in sheet.rows:
-        # Most rows pass this one test.
+        # A cheap test that most rows pass.
         if not (len(cells) == width and cells[0][:1].isalnum()):
             place = f"{sheet.source}, row {number}"
             if not any(map(visible, cells)) or _is_comment(cells, starts_with_text and len(cells) >= width):
@@ -231,7 +239,7 @@ def _is_comment(cells: list[str], may_be_name: bool) -> bool:
 
 
 def _check_surplus(place: str, cells: list[str], width: int, delimiter: str | None, is_unusual: bool) -> None:
-    # 167,400 without quotes, before an empty last cell, shifts the row and leaves only an empty cell over.
+    # An unquoted 167,400 shifts the rest of the row. If its last cell is empty, so is the surplus cell.
     is_split = is_unusual and delimiter == "," and re.search(r"(^|,)[0-9]{1,3},[0-9]{3},", ",".join(cells))
     if is_split or any(map(visible, cells[width:])):
         hint = ". A number or a name with a comma in it needs quotes" if delimiter == "," else ""

@@ -1,4 +1,4 @@
-"""Columns that no computation reads: which of them are notes, to be carried through as text, and which are slips."""
+"""Unknown columns: notes are carried through as text, and likely mistakes are refused."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 
 from pmqkd_jax.model.messages import InputError, warn
-from pmqkd_jax.tables.cells import is_number, read_number
+from pmqkd_jax.tables.cells import is_number
 from pmqkd_jax.tables.headers import Vocabulary
 
 _NOTE = re.compile(
@@ -17,29 +17,22 @@ _NOTE = re.compile(
 
 
 def is_note(name: str) -> bool:
-    """Whether the header itself says that its column is only for the record."""
+    """Whether the header marks its column as a note, which no computation reads."""
     return bool(_NOTE.fullmatch(name))
 
 
 def check_header(name: str, vocabulary: Vocabulary, place: str) -> None:
-    """Refuse an unknown header that is a near miss of a known one, or no name at all."""
+    """Refuse an unknown header that is a number, or a likely misspelling of a known one."""
     if not is_note(name) and (vocabulary.resembles(name) or is_number(name)):
         raise InputError(f"{place}: {vocabulary.refusal(name)}")
 
 
-def _is_quantity(cell: str) -> bool:
-    try:
-        return read_number(cell) is not None
-    except InputError:
-        return False
-
-
 def check_cells(name: str, cells: Iterable[str], vocabulary: Vocabulary, place: str) -> None:
-    """Refuse an unknown column of numbers, which was most likely meant to take part. Text is only named."""
+    """Refuse an unknown column of numbers, which was probably meant as an input. Warn of an unknown column of text."""
     if is_note(name):
         return
     distinct = {*cells} - {""}
-    if distinct and 2 * sum(map(_is_quantity, distinct)) >= len(distinct):
+    if distinct and 2 * sum(is_number(cell, any_unit=True) for cell in distinct) >= len(distinct):
         refusal = str(vocabulary.refusal(name))
         end = "" if refusal.endswith("?") else "."
         raise InputError(f"{place}: {refusal}{end} If it is only for the record, head it 'note {name[:60]}'")

@@ -1,4 +1,4 @@
-"""The table in a Parquet file."""
+"""Reading a table from a Parquet file."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.tables.arrow import column_layout, numpy_values
 from pmqkd_jax.tables.layout import Sheet
 
-MOST_CELLS = 500_000_000  # 4 GB of numbers, to which a small file can unpack
+MOST_CELLS = 500_000_000  # 4 GB of numbers; even a small file can decompress to that
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def column_values(file: pq.ParquetFile, position: int, source: str) -> NDArray[A
 
 
 def parquet_sheet(data: bytes, source: str) -> Sheet:
-    """With the index of a pandas DataFrame in front, where it has a name."""
+    """The file's table. A named index of pandas comes first among its columns."""
     file = opened(data, source)
     with _reading(source):
         names = file.schema_arrow.names

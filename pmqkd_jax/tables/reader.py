@@ -1,11 +1,11 @@
-"""The one reader for points files, counts files, profiles and CSV results, as people save them."""
+"""The table reader for points files, counts files, profiles and CSV results."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -33,19 +33,19 @@ _BLOCK_ROWS = 512
 
 @dataclass(frozen=True)
 class Table:
-    """Columns by our names, in the file's order: float64 with NaN, or str with "", for an empty cell."""
+    """Columns by canonical name, in the file's order. An empty cell is NaN among numbers and "" among text."""
 
     source: str
     columns: dict[str, NDArray[Any]]
     rows: NDArray[np.int64]  # the line or sheet row number of each row of data
     whole_numbers: dict[str, list[Decimal | None]] = field(default_factory=dict)
-    is_result: bool = False  # a study wrote it, so its settings are outcomes and not pins
+    is_result: bool = False  # a study wrote it, so its settings are outputs and not fixed inputs
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def where(self, index: int, column: str | None = None) -> str:
-        """How a message names the row at `index`, or one cell of it."""
+        """The location of the row at `index`, or of one cell in it, for messages."""
         return f"{self.source}, row {self.rows[index]}" + (f", column {column}" if column else "")
 
     def exact(self, column: str) -> list[Decimal | None]:
@@ -71,8 +71,8 @@ def parse_table(
 ) -> Table:
     """Read delimited text, an .xlsx workbook or Parquet, with columns among `numbers` and `text`, and notes.
 
-    If `exact`, the numbers are whole ones, which `Table.exact` gives in full. `is_result` tells by its known
-    columns a table that the package wrote: no row may be short, and any other column is kept as text.
+    If `exact`, the numbers must be integers, which `Table.exact` gives with every digit. `is_result` decides from the
+    known columns whether the package wrote the table: then no row may be short, and unknown columns are kept as text.
     """
     return parse_with(Vocabulary({**numbers, **dict.fromkeys(text)}), data, source, exact, is_result)
 
@@ -84,29 +84,28 @@ def parse_with(
     exact: bool = False,
     is_result: Callable[[Collection[str]], bool] = lambda names: False,
 ) -> Table:
-    """`parse_table`, for a kind of file that matches its headers in its own way."""
+    """`parse_table` with a given vocabulary, which may have its own rules for matching headers."""
     sheet = find_sheet(data, source, vocabulary)
     place, cells = sheet.place, sheet.header[1]
-    ours = is_result({header.name for header in map(vocabulary.match, cells) if header})
+    from_package = is_result({header.name for header in map(vocabulary.match, cells) if header})
     headers = resolve_headers(cells, vocabulary, place)
-    others = [header.name for header in headers if header and header.name not in vocabulary.names and not ours]
-    for name in others:
+    unknown = [header.name for header in headers if header and header.name not in vocabulary.names and not from_package]
+    for name in unknown:
         notes.check_header(name, vocabulary, place)
-    parsers = {header.name: NumberColumn(header, whole=exact) for header in headers if header and header.quantity}
     table = None
     if sheet.columns is not None:
-        table = _from_typed(sheet.source, sheet.columns, headers, parsers)
+        table = typed_table(sheet.source, zip(headers, sheet.columns, strict=True), exact=exact)
     elif len(data) >= _BULK_BYTES and not exact:
         table = _in_bulk(sheet, headers)
-    table = table or _read_columns(sheet, vocabulary, headers, parsers, complete=ours)
-    for name in others:
+    table = table or _read_columns(sheet, vocabulary, headers, exact=exact, complete=from_package)
+    for name in unknown:
         notes.check_cells(name, table.columns[name].tolist(), vocabulary, place)
-    return replace(table, is_result=ours)
+    return replace(table, is_result=from_package)
 
 
 def find_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
-    """The table in a file of any kind, which its first bytes tell."""
-    # A title may start with those letters too, but no text has zero bytes beside them.
+    """The table in a file of any kind. The kind is detected from the first bytes."""
+    # A text file may start with PAR1 too, but has no zero bytes.
     if (data.startswith(b"PAR1") and 0 in data) or source.lower().endswith(".parquet"):
         from pmqkd_jax.tables.parquet import parquet_sheet
 
@@ -115,7 +114,7 @@ def find_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
 
 
 def first_row(sheet: Sheet) -> dict[str, str]:
-    """The first cell under each header, as text. This uses up the sheet."""
+    """The first cell under each header, as text. This consumes the sheet's iterators."""
     if sheet.columns is not None:
         cells = [str(texts_of(column[:1])[0]) for column in sheet.columns]
     else:
@@ -146,50 +145,54 @@ def resolve_headers(cells: Sequence[str], vocabulary: Vocabulary, place: str) ->
 
 @contextmanager
 def naming_cells(source: str, rows: Sequence[int] | NDArray[np.int64], column: str) -> Iterator[None]:
-    """Turn the fault of a cell into an InputError that names its row and column."""
+    """Turn a CellError into an InputError that names the row and the column."""
     try:
         yield
     except CellError as error:
         raise InputError(f"{source}, row {rows[error.index]}, column {column}: {error}") from None
 
 
-def add_columns(table: Table, columns: Mapping[str, NDArray[Any]]) -> None:
-    """A cell's unit can make a column that a header names too."""
-    for name in columns.keys() & table.columns.keys():
-        raise InputError(f"{table.source}: {name} has a column, and cells of another give it by their unit; keep one")
+def _add_columns(table: Table, columns: Mapping[str, NDArray[Any]]) -> None:
+    """Add `columns`. A name can clash, since a unit in a cell may select another quantity than its header."""
+    clashes = columns.keys() & table.columns.keys()
+    if clashes:
+        raise InputError(
+            f"{table.source}: {min(clashes)} has a column, and cells of another give it by their unit; keep one"
+        )
     table.columns.update(columns)
 
 
-def _from_typed(
-    source: str, columns: Iterator[NDArray[Any]], headers: list[Header | None], parsers: dict[str, NumberColumn]
-) -> Table:
+def typed_table(source: str, columns: Iterable[tuple[Header | None, NDArray[Any]]], *, exact: bool = False) -> Table:
+    """A table from one or more arrays of equal length, which hold values and not text to be split."""
+    columns = iter(columns)
     first = next(columns)
-    table = Table(source, {}, np.arange(1, len(first) + 1, dtype=np.int64))
-    for header, values in zip(headers, itertools.chain([first], columns), strict=True):
+    table = Table(source, {}, np.arange(1, len(first[1]) + 1, dtype=np.int64))
+    for header, values in itertools.chain([first], columns):
         if header is None:
             raise InputError(f"{source}: a column has no name")
-        with naming_cells(source, table.rows, name := header.name):
-            add_columns(table, parsers[name].read_values(values) if name in parsers else {name: texts_of(values)})
-    return replace(table, whole_numbers={name: parser.exact for name, parser in parsers.items() if parser.whole})
+        parser = NumberColumn(header, whole=exact) if header.quantity else None
+        with naming_cells(source, table.rows, header.name):
+            _add_columns(table, parser.read_values(values) if parser else {header.name: texts_of(values)})
+        if parser and exact:
+            table.whole_numbers[header.name] = parser.exact
+    return table
 
 
 def _in_bulk(sheet: Sheet, headers: list[Header | None]) -> Table | None:
     from pmqkd_jax.tables.bulk import read_columns
 
     named = list(filter(None, headers))
-    if not (sheet.body and named == headers and (columns := read_columns(sheet, sheet.body, named))):
+    columns = read_columns(sheet, sheet.body, named) if sheet.body and named == headers else None
+    if not (sheet.body and columns):
         return None
     return Table(sheet.source, columns, sheet.body.first_row + np.arange(len(columns[named[0].name]), dtype=np.int64))
 
 
 def _read_columns(
-    sheet: Sheet,
-    vocabulary: Vocabulary,
-    headers: list[Header | None],
-    parsers: dict[str, NumberColumn],
-    *,
-    complete: bool,
+    sheet: Sheet, vocabulary: Vocabulary, headers: list[Header | None], *, exact: bool, complete: bool
 ) -> Table:
+    """The row-by-row reader, which handles every table of text and names the cell at fault."""
+    parsers = {header.name: NumberColumn(header, whole=exact) for header in headers if header and header.quantity}
     texts: dict[str, list[str]] = {header.name: [] for header in headers if header and header.name not in parsers}
     rows: list[int] = []
     remaining = data_rows(
@@ -206,7 +209,7 @@ def _read_columns(
                 texts[header.name] += map(cleaned.__getitem__, cells)
             else:
                 with naming_cells(sheet.source, rows, header.name):
-                    parsers[header.name].extend(cells, all_typed=sheet.delimiter is not None)
+                    parsers[header.name].extend(cells, all_text=sheet.delimiter is not None)
     if not rows:
         raise InputError(f"{sheet.source} has a header in row {sheet.header[0]}, but no rows below it")
 
@@ -216,9 +219,9 @@ def _read_columns(
     for name in (header.name for header in headers if header):
         with naming_cells(sheet.source, rows, name):
             if name in texts:
-                add_columns(table, {name: _text_array(texts[name])})
+                _add_columns(table, {name: _text_array(texts[name])})
             else:
-                add_columns(table, parsers[name].split(parsers[name].finish(marks, sheet.customary_mark)))
+                _add_columns(table, parsers[name].split(parsers[name].finish(marks, sheet.default_mark)))
     return table
 
 
@@ -232,7 +235,7 @@ def _check_empty(source: str, position: int, rows: Sequence[int], cells: Sequenc
             )
 
 
-def _text_array(texts: list[str]) -> NDArray[Any]:
+def _text_array(texts: list[str]) -> NDArray[np.str_]:
     longest = max(texts, key=len)
     if len(longest) * len(texts) > MOST_CHARACTERS:
         raise CellError(texts.index(longest), f"{len(longest):,} characters are too many in so long a table")

@@ -1,17 +1,17 @@
-"""One link written downwards, with a name and a value a row, as on a data sheet."""
+"""Vertical tables: one link, with a name and a value on each row, as on a data sheet."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from pmqkd_jax.model.messages import InputError, warn
-from pmqkd_jax.tables.cells import is_number, read_number, visible
+from pmqkd_jax.tables.cells import is_number, visible
 from pmqkd_jax.tables.headers import Vocabulary
 from pmqkd_jax.tables.notes import is_note
 
 Row = tuple[int, list[str]]  # the line or sheet row number, and the cells
-_TOP_ROWS = 100  # that are looked at to tell the layout
+_TOP_ROWS = 100  # the rows that are examined to detect the layout
 
 
 def _entries(rows: Iterable[Row]) -> list[Row]:
@@ -20,13 +20,6 @@ def _entries(rows: Iterable[Row]) -> list[Row]:
     filled = [(number, cells) for number, cells in filled if not visible(cells[0]).startswith("#")]
     margin = min((next(i for i, cell in enumerate(cells) if visible(cell)) for _, cells in filled), default=0)
     return [(number, [*cells[margin:], ""]) for number, cells in filled]
-
-
-def _has_value(cells: Sequence[str]) -> bool:
-    try:
-        return read_number(cells[1]) is not None
-    except InputError:
-        return False
 
 
 def first_entry(rows: Iterable[Row], vocabulary: Vocabulary) -> int | None:
@@ -39,18 +32,19 @@ def first_entry(rows: Iterable[Row], vocabulary: Vocabulary) -> int | None:
     for number, cells in _entries(top):
         if is_number(cells[0]):
             return None
-        if vocabulary.match(cells[0]) and _has_value(cells):
+        if vocabulary.match(cells[0]) and is_number(cells[1], any_unit=True):
             return number
     return None
 
 
-def turned(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> tuple[list[str], list[str]]:
+def transposed(rows: Iterable[Row], source: str, vocabulary: Vocabulary) -> tuple[list[str], list[str]]:
     """The names and the values, as a header and one row."""
     entries = _entries(rows)
 
     def is_entry(cells: list[str]) -> bool:
         is_caption = visible(cells[1]).lower() in ("value", "values")
-        return not is_caption and (_has_value(cells) or (bool(visible(cells[1])) and vocabulary.resembles(cells[0])))
+        has_name = bool(visible(cells[1])) and vocabulary.resembles(cells[0])
+        return not is_caption and (has_name or is_number(cells[1], any_unit=True))
 
     start = next(index for index, (_, cells) in enumerate(entries) if is_entry(cells))
     captions = dict(enumerate(map(visible, entries[start - 1][1]))) if start else {}

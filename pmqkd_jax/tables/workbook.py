@@ -1,4 +1,4 @@
-"""The table in an .xlsx workbook, as the text that its cells show, at full precision."""
+"""Reading a table from an .xlsx workbook. Cells become the text that they display, at full precision."""
 
 from __future__ import annotations
 
@@ -7,14 +7,18 @@ import re
 import warnings
 import zipfile
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.tables.cells import Stored, visible
+from pmqkd_jax.tables.cells import NumericCell, visible
 from pmqkd_jax.tables.decoding import size_text
 from pmqkd_jax.tables.headers import Vocabulary
 from pmqkd_jax.tables.layout import TOP_ROWS, Sheet, find_header, one_link
 from pmqkd_jax.tables.vertical import Row, first_entry
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MOST_UNPACKED_BYTES = 50_000_000
 _MOST_ROWS = 1_048_576  # the format's own limit
@@ -32,8 +36,7 @@ def is_workbook(data: bytes) -> bool:
 def workbook_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
     """The one visible sheet that holds a table of known columns."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions that it drops
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions that it drops
             sheets = _read_sheets(data, source)
     except InputError:
         raise
@@ -43,7 +46,7 @@ def workbook_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
             f".xls or .ods file. Save it as .xlsx or CSV ({error})"
         ) from None
     found: dict[str, Sheet] = {}
-    faults = []
+    errors = []
     for title, rows in sheets.items():
         place = source if len(sheets) == 1 else f"{source}, sheet {title!r}"
         if first_entry(rows[:TOP_ROWS], vocabulary) is not None:
@@ -51,12 +54,12 @@ def workbook_sheet(data: bytes, source: str, vocabulary: Vocabulary) -> Sheet:
             continue
         try:
             header, last = find_header(rows[:TOP_ROWS], place, vocabulary)
-        except InputError as fault:
-            faults.append(fault)
+        except InputError as error:
+            errors.append(error)
         else:
             found[title] = Sheet(place, header, iter([row for row in rows if row[0] > last]))
     if not found:
-        raise (faults[0] if faults else InputError(f"{source} is empty: it needs a header and at least one row"))
+        raise (errors[0] if errors else InputError(f"{source} is empty: it needs a header and at least one row"))
 
     def known_share(title: str) -> float:
         cells = found[title].header[1]
@@ -95,19 +98,19 @@ def _read_sheets(data: bytes, source: str) -> dict[str, list[Row]]:
         xml = archive.read(sheet._worksheet_path)  # the streaming reader does not report merged cells
         rows = _read_rows(sheet, formulas[sheet.title] if _FORMULA.search(xml) else None, is_stale)
         for merged in _MERGED.findall(xml):
-            _spread(rows, *openpyxl.utils.range_boundaries(merged.decode()))
+            _fill_merged(rows, *openpyxl.utils.range_boundaries(merged.decode()))
         if rows:
             sheets[sheet.title] = list(rows.items())
     return sheets
 
 
-def _read_rows(sheet: Any, formulas: Any, is_stale: bool) -> dict[int, list[str]]:
+def _read_rows(sheet: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet | None, is_stale: bool) -> dict[int, list[str]]:
     for view in filter(None, (sheet, formulas)):
         view.reset_dimensions()  # some programs state a wrong extent, which would cut rows off
     formula_rows = formulas.iter_rows() if formulas else None
     rows = {}
     for number, cells in zip(range(1, _MOST_ROWS + 1), sheet.iter_rows(), strict=False):
-        texts = [_shown(cell) for cell in cells[:_MOST_COLUMNS]]
+        texts = [_cell_text(cell) for cell in cells[:_MOST_COLUMNS]]
         for index, written in enumerate(next(formula_rows)[:_MOST_COLUMNS] if formula_rows else ()):
             cell = cells[index]
             is_blank = cell.value is None and cell.data_type != "str"  # "str": a formula that gave ""
@@ -118,7 +121,7 @@ def _read_rows(sheet: Any, formulas: Any, is_stale: bool) -> dict[int, list[str]
     return rows
 
 
-def _shown(cell: Any) -> str:
+def _cell_text(cell: ReadOnlyCell) -> str:
     value = cell.value
     if value is None:
         return ""
@@ -126,16 +129,16 @@ def _shown(cell: Any) -> str:
         return str(value)
     style = cell.number_format or ""
     if "%" in _LITERALS.sub("", style):  # stored as 0.03 and shown as 3%, whatever the header says
-        return Stored(f"{Decimal(repr(value)).scaleb(2)}%")
-    return Stored(f"{value!r}%" if "%" in style else repr(value))
+        return NumericCell(f"{Decimal(repr(value)).scaleb(2)}%")
+    return NumericCell(f"{value!r}%" if "%" in style else repr(value))
 
 
-def _spread(rows: dict[int, list[str]], left: int, top: int, right: int, bottom: int) -> None:
+def _fill_merged(rows: dict[int, list[str]], left: int, top: int, right: int, bottom: int) -> None:
     """Give a merged cell's value to each row that it spans, and a number to each column too."""
     if len(rows.get(top, ())) < left:
         return
     value = rows[top][left - 1]
-    right = min(right, _MOST_COLUMNS) if isinstance(value, Stored) else left
+    right = min(right, _MOST_COLUMNS) if isinstance(value, NumericCell) else left
     for cells in filter(None, map(rows.get, range(top, min(bottom, _MOST_ROWS) + 1))):
         cells.extend([""] * (right - len(cells)))
         cells[left - 1 : right] = [value] * (right - left + 1)

@@ -12,7 +12,8 @@ import xarray as xr
 
 from pmqkd_jax import __version__
 from pmqkd_jax.formats import csv_file
-from pmqkd_jax.formats.results import FORMAT_VERSION, load, save
+from pmqkd_jax.formats.contents import FORMAT_VERSION
+from pmqkd_jax.formats.results import load, save
 from pmqkd_jax.inputs.points import read_points
 from pmqkd_jax.model.messages import InputError
 from tests.support.made_up_results import (

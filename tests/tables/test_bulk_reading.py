@@ -39,7 +39,7 @@ def compare(monkeypatch):
     read_columns, taken = bulk.read_columns, []
     monkeypatch.setattr(bulk, "read_columns", lambda *given: taken.append(read_columns(*given)) or taken[-1])
     monkeypatch.setattr(bulk, "_PIECE_BYTES", 60)
-    monkeypatch.setattr(bulk, "_GLANCE", 2)
+    monkeypatch.setattr(bulk, "_SAMPLE_ROWS", 2)
 
     def compare(data):
         taken.clear()

@@ -216,10 +216,10 @@ def test_the_limit_holds_for_a_pipe(tmp_path):
     )
 )
 def test_the_quick_path_reads_as_the_careful_one(cells):
-    def outcome(all_typed):
+    def outcome(all_text):
         column = NumberColumn(Header("distance_km", "", LINK["distance_km"]))
         try:
-            column.extend(cells, all_typed=all_typed)
+            column.extend(cells, all_text=all_typed)
             return repr(column.finish(column.marks, None).tolist())
         except CellError as error:
             return str(error)
