@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ from pmqkd_jax.progress import waiting_for
 
 _COLUMNS = PartitionSpec(None, "links")
 
-_CPU_OPTIONS: dict[str, str | int | bool] = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # a third faster, where the CPU has 512-bit vectors
     "xla_backend_optimization_level": 1,  # compiles faster, and runs as fast
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # every core has a batch of its own already

@@ -31,12 +31,12 @@ IN_MEMORY = SizeLimit(
 )
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     # Asking for the attributes spares importing xarray.
     return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "shape")
 
 
-def _parsed(quantity: Quantity, value: Any) -> Any:
+def _parsed(quantity: Quantity, value: object) -> object:
     if isinstance(value, list | tuple) and any(isinstance(item, str) for item in value):
         return [parse_number(quantity, item) if isinstance(item, str) else item for item in value]
     return parse_values(quantity, value) if isinstance(value, str) else value
@@ -73,7 +73,7 @@ def _build(quantity: Quantity | None, value: Any) -> Variable:
     return Variable((name,) if values.ndim else (), values)
 
 
-def _spanned(given: Mapping[str, Any], limit: SizeLimit) -> dict[str, int]:
+def _spanned(given: Mapping[str, object], limit: SizeLimit) -> dict[str, int]:
     sizes: dict[str, int] = {}
     for name, value in given.items():
         for dim, size in _sizes_of(name, value).items():
@@ -128,7 +128,7 @@ def _own_dimensions(given: Mapping[str, Any]) -> set[str]:
     return own
 
 
-def build_grid(given: Mapping[str, Any], quantities: Mapping[str, Quantity], limit: SizeLimit) -> Grid:
+def build_grid(given: Mapping[str, object], quantities: Mapping[str, Quantity], limit: SizeLimit) -> Grid:
     """The grid that `given` spans. One above the `limit` is refused before it is built."""
     given = {name: _parsed(quantities[name], value) if name in quantities else value for name, value in given.items()}
     sizes = _spanned(given, limit)

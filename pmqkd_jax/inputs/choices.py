@@ -34,17 +34,17 @@ def _checked(name: str, value: Any, check: Callable[[Any], str]) -> Any:
     return Variable((name,), np.array(names))
 
 
-def checked_choices(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Protocol]]:
+def checked_choices(given: Mapping[str, object]) -> tuple[dict[str, object], dict[str, Protocol]]:
     """`given` with its choices checked, and the protocols that it names."""
     named: dict[str, Protocol] = {}
 
-    def protocol_name(value: Any) -> str:
+    def protocol_name(value: object) -> str:
         protocol = protocol_from(value)
         if named.setdefault(protocol.name, protocol) != protocol:
             raise InputError(f"two of the protocols are called {protocol.name}; give each a name of its own")
         return protocol.name
 
-    def checked(name: str, value: Any) -> Any:
+    def checked(name: str, value: object) -> object:
         return _checked(name, value, protocol_name if name == "protocol" else lambda x: check_choice(CHOICES[name], x))
 
     return {name: checked(name, value) if name in CHOICES else value for name, value in given.items()}, named
@@ -55,7 +55,7 @@ def options_of(value: Any) -> tuple[str, ...]:
     return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value.values.ravel().tolist()))
 
 
-def variants_of(given: Mapping[str, Any], named: Mapping[str, Protocol], *, has_profile: bool) -> Variants:
+def variants_of(given: Mapping[str, object], named: Mapping[str, Protocol], *, has_profile: bool) -> Variants:
     chosen = {name: x if isinstance(x, str) else options_of(x) for name, x in given.items() if name in CHOICES}
     names = options_of(given.get("protocol", CHOICES["protocol"].default))
     return Variants.of(({**PROTOCOLS, **named}[name] for name in names), chosen, has_profile=has_profile)

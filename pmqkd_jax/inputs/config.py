@@ -21,7 +21,7 @@ from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, SETTINGS
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
 # From a configuration's entries and a call's arguments, to the entries as one command reads them.
-Adapt = Callable[[dict[str, Any], Mapping[str, Any]], dict[str, Any]]
+Adapt = Callable[[dict[str, object], Mapping[str, object]], dict[str, object]]
 
 # The flags of any command that no protocol declares. A test holds this to the commands.
 OTHER_KEYS = frozenset({
@@ -39,7 +39,7 @@ class FromConfig(frozenset[str]):
     """The names of the arguments that a configuration gave. It stands in `config`, once that has been merged."""
 
 
-def as_typed(name: str, value: Any) -> str:
+def as_typed(name: str, value: object) -> str:
     """A number or a list of a file as a flag's text, so that both are read alike."""
     items = value if isinstance(value, list) else [value]
     if not items or any(isinstance(item, bool) or not isinstance(item, str | int | float) for item in items):
@@ -116,10 +116,10 @@ def _read(config: Any, takes: Collection[str], arguments: Mapping[str, Any]) -> 
 
 
 def stored_arguments(
-    config: Any, takes: Collection[str], arguments: Mapping[str, Any], adapt: Adapt | None = None
-) -> dict[str, Any]:
+    config: object, takes: Collection[str], arguments: Mapping[str, object], adapt: Adapt | None = None
+) -> dict[str, object]:
     """The entries that a command `takes`, from a path, a mapping, or a list of them of which the later ones win."""
-    stored: dict[str, Any] = {}
+    stored: dict[str, object] = {}
     for one in config if isinstance(config, list | tuple) else [config]:
         stored = overridden(stored, _read(one, takes, arguments))
     return adapt(stored, arguments) if adapt else stored

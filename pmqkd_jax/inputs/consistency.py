@@ -142,7 +142,7 @@ def _rules(choices: Choices, scope: Scope) -> list[Rule]:
     rules = [Rule(partial(_takes_profile, choices), ())] if scope.profile else []
     rules += [Rule(partial(_has_formula, choices, scope), ("rounds",)), Rule(_gate_fits, ("gate_ns", "clock_hz"))]
     for one in (one for one in protocol.own if one.role != "result" and one != variants.quantities[one.name]):
-        if one.name not in choices.idle((True, False)):
+        if one.name not in choices.irrelevant((True, False)):
             rules.append(Rule(partial(_in_range, protocol.name, one, scope.within), (one.name,)))
     for formula in choices.formulas:
         for parameter in protocol.unmodelled(formula):

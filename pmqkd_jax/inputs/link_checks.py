@@ -117,7 +117,8 @@ def check_filled(grid: Grid, scope: Scope, rows: Table) -> None:
     )
     for member in variants.members:
         protocol, rules = member.protocol, []
-        needed = protocol.parameters.keys() - protocol.converted - member.idle((True, False)) - {"clock_hz", "gate_ns"}
+        optional = {"clock_hz", "gate_ns", *protocol.converted, *member.irrelevant((True, False))}
+        needed = protocol.parameters.keys() - optional
         targets = {one.source: one.target for one in protocol.relations if not one.is_default}
         for column in gaps:
             name, ways, remedy = targets.get(column, column), list[tuple[str, ...]](), column

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Merged:
     call: Call  # without what the points overrule
-    values: dict[str, Any]
+    values: dict[str, object]
     origins: Origins
     variants: Variants
     against: str | None  # the linear bound that is the target
@@ -33,7 +33,7 @@ class Merged:
     labels: dict[str, Variable] = field(default_factory=dict)  # the rows' names and notes
 
 
-def named_by_unit(given: Mapping[str, Any], quantities: Mapping[str, Quantity]) -> dict[str, Any]:
+def named_by_unit(given: Mapping[str, object], quantities: Mapping[str, Quantity]) -> dict[str, object]:
     """Each value under the name that its unit calls for, as dark_count_hz for a dark_count of 10Hz."""
     named = {}
     for name, value in given.items():

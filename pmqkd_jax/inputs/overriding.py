@@ -23,7 +23,7 @@ class ListText(str):
     """The text of a list in a file, which may have only one item."""
 
 
-def is_single(value: Any) -> bool:
+def is_single(value: object) -> bool:
     """Whether `value` is one bare value, and no list or range."""
     is_one_text = isinstance(value, str) and not (isinstance(value, ListText) or {*value} & {*",:"})
     return is_one_text or isinstance(value, Real | Protocol)
@@ -35,7 +35,7 @@ def alternatives_of(name: str) -> set[str]:
     return same_quantity(name, RELATIONS) | {other for pair in pairs if name in pair for other in pair - {name}}
 
 
-def _has_unequal(stored: Mapping[str, Any], pair: tuple[str, str]) -> bool:
+def _has_unequal(stored: Mapping[str, object], pair: tuple[str, str]) -> bool:
     if not stored.keys() >= {*pair}:
         return False
     a, b = (stored[name] for name in pair)
@@ -45,7 +45,7 @@ def _has_unequal(stored: Mapping[str, Any], pair: tuple[str, str]) -> bool:
         return str(a) != str(b)
 
 
-def _replaced_by(names: Collection[str], stored: Mapping[str, Any]) -> set[str]:
+def _replaced_by(names: Collection[str], stored: Mapping[str, object]) -> set[str]:
     """The stored keys that say in another way what `names` say."""
     replaced = {other for name in names for other in same_stretch(name) | alternatives_of(name)}
     replaced |= {*SET_BY_PROFILE} if "profile" in names else {"profile"} if {*names} & {*LENGTHS, *LOSSES} else set()
@@ -73,8 +73,8 @@ def overridden(stored: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str
 
 
 def for_study(
-    stored: dict[str, Any], arguments: Mapping[str, Any], study: str, parameter: str | None
-) -> dict[str, Any]:
+    stored: dict[str, object], arguments: Mapping[str, object], study: str, parameter: str | None
+) -> dict[str, object]:
     """What is `stored`, without what the study finds, and without what only a profile needs if there is none."""
     has_profile = "profile" in arguments or ("profile" in stored and not arguments.keys() & {*LENGTHS, *LOSSES})
     unknown = LENGTHS[0] if study == "limits" else parameter and str(parameter).replace("-", "_")

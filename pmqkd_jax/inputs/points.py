@@ -91,7 +91,7 @@ def _from_dataset(dataset: xr.Dataset, source: str, protocols: Sequence[Protocol
     return _checked(table, protocols, settled=earlier_notes, labels=list(map(str, dataset.sizes)))
 
 
-def _from_columns(given: list[tuple[Any, Any]], source: str, protocols: Sequence[Protocol]) -> Table:
+def _from_columns(given: Sequence[tuple[object, object]], source: str, protocols: Sequence[Protocol]) -> Table:
     table = table_of(given, source, _vocabulary(protocols))
     return replace(table, is_result=_is_result(table.columns))
 

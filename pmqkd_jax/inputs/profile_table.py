@@ -90,7 +90,7 @@ def _has_unit(values: Any) -> bool:
     return is_timedelta or hasattr(values, "units") or hasattr(getattr(values, "dtype", None), "units")
 
 
-def _table(given: Any) -> tuple[Table, list[str]]:
+def _table(given: object) -> tuple[Table, list[str]]:
     """The table, and its headers as they were written."""
     if not isinstance(given, str | os.PathLike):
         return _in_memory(given, "profile")
@@ -173,7 +173,7 @@ def _lit_durations(table: Table, order: Indices, is_dark: Mask) -> Floats | None
     return durations_without(gaps, time)
 
 
-def read_profile(given: Any, *, bridge_gaps: bool = False, has_detectors: bool = True) -> Profile:
+def read_profile(given: object, *, bridge_gaps: bool = False, has_detectors: bool = True) -> Profile:
     """From a path or a table in memory. `has_detectors` says whether the call gives their efficiency."""
     table, headers = _table(given)
     if "time_s" not in table.columns:

@@ -47,7 +47,7 @@ _UNSOLVED = (STATUSES[OUT_OF_REACH], STATUSES[ALWAYS_MET])
 _WITHOUT_RESULT = (*_UNSOLVED, STATUSES[NO_KEY], STATUSES[INVALID])
 
 
-def read_rows(points: Any, named: Mapping[str, Protocol]) -> Table:
+def read_rows(points: object, named: Mapping[str, Protocol]) -> Table:
     """`points` is a path or a table in memory, and `named` the protocols that the call names."""
     from pmqkd_jax.inputs.points import read_points, table_from
 
@@ -157,7 +157,7 @@ def _is_protocol_column_used(table: Table, named: Mapping[str, Protocol]) -> boo
 
 
 def _uses(protocol: Protocol, choice: str) -> bool:
-    return choice in protocol.choices.keys() - Choices.of(protocol, {}).idle((True, False))
+    return choice in protocol.choices.keys() - Choices.of(protocol, {}).irrelevant((True, False))
 
 
 def _chosen(table: Table, given: Mapping[str, Any], named: Mapping[str, Protocol]) -> dict[str, Any]:
@@ -245,12 +245,16 @@ def _warn_of_unused(table: Table, used: Mapping[str, Quantity | None], unknown: 
 
 def _warn_of_foreign_cells(table: Table, chosen: Mapping[str, Any], variants: Variants) -> None:
     """Rows of several protocols may fill cells that only another's can use."""
+    if table.is_result or not isinstance(chosen.get("protocol"), Variable):
+        return
     defaults = {one.target: table.columns.get(one.source) for one in variants.relations if one.is_default}
-    for protocol in variants.protocols if isinstance(chosen.get("protocol"), Variable) and not table.is_result else ():
-        own, idle = chosen["protocol"].values == protocol.name, Variants.of([protocol], {}).idle((True, False))
+    for protocol in variants.protocols:
+        own = chosen["protocol"].values == protocol.name
+        irrelevant = Variants.of([protocol], {}).irrelevant((True, False))
+        has_no_choice = protocol.choices.keys() <= irrelevant
         foreign = []
         for name, one in (variants.parameters | variants.settings).items():
-            is_foreign = name not in protocol.quantities or (name in idle and not protocol.choices.keys() - idle)
+            is_foreign = name not in protocol.quantities or (name in irrelevant and has_no_choice)
             cells = table.columns.get(name, np.nan)
             if is_foreign and (own & ~np.isnan(cells) & (cells != defaults.get(name, one.default))).any():
                 foreign.append(name)
@@ -259,7 +263,7 @@ def _warn_of_foreign_cells(table: Table, chosen: Mapping[str, Any], variants: Va
 
 
 def _input_columns(
-    call: Call, table: Table, variants: Variants, chosen: Mapping[str, Any], given: Collection[str]
+    call: Call, table: Table, variants: Variants, chosen: Mapping[str, object], given: Collection[str]
 ) -> Points:
     """The columns of numbers that this study takes as inputs."""
     study, columns = call.study, dict(table.columns)

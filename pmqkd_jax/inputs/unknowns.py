@@ -92,7 +92,7 @@ def check_effect(unknown: str, present: Collection[str], variants: Variants) -> 
     """Refuse to seek what cannot change the answer."""
     if unknown == "rounds" and not any(member.formula(True) for member in variants.members):
         raise InputError(f"rounds cannot be sought: {variants.name} is an asymptotic baseline, so rounds must be inf")
-    if unknown in variants.idle((True, False)):
+    if unknown in variants.irrelevant((True, False)):
         raise InputError(f"{unknown} cannot be sought: it plays no part in {variants.name}")
     needs = {
         "gate_ns": ("dark_count_hz",),

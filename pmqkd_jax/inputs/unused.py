@@ -65,25 +65,26 @@ def _warn_of_unmodelled(
     return found
 
 
-def _warn_of_idle(stated: Collection[str], grid: Grid, scope: Scope) -> None:
+def _warn_of_irrelevant(stated: Collection[str], grid: Grid, scope: Scope) -> None:
     variants, within = scope.variants, scope.within
     rounds = np.array(True) if "rounds" in scope.undecided else np.isfinite(grid.inputs["rounds"].values)
     sizes = [finite for finite in (True, False) if (rounds == finite).any()]
 
-    idle = variants.idle(sizes)
+    irrelevant = variants.irrelevant(sizes)
     if "dark_count_hz" not in (*grid.inputs, *scope.undecided) and "gate_ns" in stated and variants.are_built_in:
         warn("gate_ns is not used, as the dark counts are given per round; for a rate, write dark_count as in 10Hz")
-    idle = {name for name in idle if name in within or (name in stated and name in (*grid.inputs, *variants.choices))}
-    idle = {name for name in idle if name in within or _is_changed(name, grid, variants)}
-    finite = [(member, formula) for member in variants.members if (formula := member.formula(True))]
+    given = irrelevant & {*stated} & {*grid.inputs, *variants.choices}
+    irrelevant = (irrelevant & {*within}) | {name for name in given - {*within} if _is_changed(name, grid, variants)}
+    formulas = ((member, member.formula(True)) for member in variants.members)
+    finite = [(member, formula) for member, formula in formulas if formula]
     selecting = {name for _, formula in finite for name, _ in formula.when}
     failures = {"epsilon", *(one.source for one in variants.relations if one.target == "epsilon")}
     is_asymptotic = any(formula not in member.serving(sizes) for member, formula in finite)
-    if "rounds" not in stated and is_asymptotic and (idle & selecting or failures & {*stated}):
+    if "rounds" not in stated and is_asymptotic and (irrelevant & selecting or failures & {*stated}):
         warn("rounds is not given, so the rate is the asymptotic one, in which bound and epsilon play no part")
-        idle -= failures
+        irrelevant -= failures
     # Every finite-size bound has its limit at rounds = inf.
-    for name in (name for name in (*variants.quantities, *variants.choices) if name in idle - selecting):
+    for name in (name for name in (*variants.quantities, *variants.choices) if name in irrelevant - selecting):
         warn(f"{name} does not apply to {_described(variants, sizes)}, and is not used")
 
 
@@ -126,10 +127,10 @@ def _warn_of_lost_coordinates(given: Mapping[str, Any], grid: Grid, scope: Scope
 
 
 def warn_of_unused(
-    given: Mapping[str, Any], stated: Collection[str], grid: Grid, scope: Scope, rows: Table | None
+    given: Mapping[str, object], stated: Collection[str], grid: Grid, scope: Scope, rows: Table | None
 ) -> dict[str, list[str]]:
     """All these warnings. Gives the inputs that some protocols of a list do not model, each with those protocols."""
-    _warn_of_idle(stated, grid, scope)
+    _warn_of_irrelevant(stated, grid, scope)
     unmodelled = _warn_of_unmodelled(stated, grid, scope.variants, rows)
     _warn_of_overriding_loss(stated, grid, scope)
     _warn_of_lost_coordinates(given, grid, scope)

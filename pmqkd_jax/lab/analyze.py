@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmqkd_jax.inputs.config import configurable
+from pmqkd_jax.inputs.types import Configuration, TableLike
 from pmqkd_jax.lab import inputs, shares
 from pmqkd_jax.lab.counts import INTENSITIES, Counts, groups_text
 from pmqkd_jax.lab.counts_file import read_counts
@@ -51,7 +52,7 @@ _DECLARED = (
 
 @configurable((), adapt=inputs.with_kept_groups)
 def analyze(
-    counts: Any,
+    counts: TableLike,
     *,
     mu: float | None = None,
     nu: float | None = None,
@@ -78,7 +79,7 @@ def analyze(
     rounds: float | None = None,
     clock_hz: float | None = None,
     duration_s: float | None = None,
-    config: Any = None,
+    config: Configuration | None = None,
 ) -> Analysis:
     """The key that measured counts earn: ⌊Σ_J M_j·[1 − h(E_ph) − f·h(E_j)]⌋ − 2⌈log2(1/ε)⌉ bits, or 0.
 

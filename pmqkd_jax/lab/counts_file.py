@@ -64,7 +64,7 @@ def read_counts(counts: Any, phase_slices: int) -> Counts:
     return _collected("counts", list(_rows(labels, columns)), others, phase_slices)
 
 
-def _cells(values: Any) -> list[Any]:
+def _cells(values: object) -> list[object]:
     """As Python's own numbers, which keep every digit."""
     values = unmasked(values)
     cells = np.atleast_1d(np.asarray(values, None if hasattr(values, "dtype") else object))
@@ -78,7 +78,7 @@ def _collected(source: str, rows: list[Row], others: dict[str, list[str]], phase
     return replace(collect_counts(source, rows, phase_slices), notes=notes)
 
 
-def _check_columns(source: str, names: Iterable[Any]) -> None:
+def _check_columns(source: str, names: Iterable[object]) -> None:
     listed = list(names)
     for name in COLUMNS:
         if listed.count(name) != 1:
@@ -86,7 +86,7 @@ def _check_columns(source: str, names: Iterable[Any]) -> None:
             raise InputError(f"{source}: the column {name} is {fault}. Counts have {', '.join(COLUMNS)}")
 
 
-def _rows(places: Iterable[str], columns: list[list[Any]]) -> Iterator[Row]:
+def _rows(places: Iterable[str], columns: list[list[object]]) -> Iterator[Row]:
     for place, setting, group, *cells in zip(places, *columns, strict=True):
         try:
             counts = map(_count, _COUNTS, cells)
@@ -96,11 +96,11 @@ def _rows(places: Iterable[str], columns: list[list[Any]]) -> Iterator[Row]:
         yield row
 
 
-def _word(cell: Any) -> str:
+def _word(cell: object) -> str:
     return "" if cell is None else unicodedata.normalize("NFKC", visible(str(cell))).casefold()
 
 
-def _setting(cell: Any) -> str:
+def _setting(cell: object) -> str:
     word = _word(cell)
     if not word:
         raise InputError(f"setting is empty; write one of {', '.join(INTENSITIES)} in every row")
@@ -109,7 +109,7 @@ def _setting(cell: Any) -> str:
     return word
 
 
-def _group(cell: Any) -> int | None:
+def _group(cell: object) -> int | None:
     word = _word(cell)
     if number := _GROUP_NUMBER.fullmatch(word):
         return int(number[1])

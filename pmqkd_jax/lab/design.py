@@ -58,7 +58,7 @@ class Design:
         return [name for name, is_needed in needs.items() if is_needed and getattr(self, name) is None]
 
 
-def _intensities(given: Mapping[str, Any]) -> dict[str, Any]:
+def _intensities(given: Mapping[str, object]) -> dict[str, Any]:
     per_sender = any(given[name] is not None for name in inputs.PER_SENDER)
     if per_sender and (given["mu"] is not None or given["nu"] is not None):
         raise InputError(f"give either the totals mu and nu, or each sender's {', '.join(inputs.PER_SENDER)}; not both")
@@ -78,7 +78,7 @@ def _intensities(given: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _probabilities(given: Mapping[str, Any]) -> tuple[float, ...] | None:
+def _probabilities(given: Mapping[str, object]) -> tuple[float, ...] | None:
     values = [inputs.optional_number(name, given[name]) for name in PROBABILITIES.names]
     known = [value for value in values if value is not None]
     if not known:
@@ -89,7 +89,7 @@ def _probabilities(given: Mapping[str, Any]) -> tuple[float, ...] | None:
     return tuple(1 - total if value is None else value / (total if len(known) == 3 else 1) for value in values)
 
 
-def _kept_groups(given: Mapping[str, Any]) -> tuple[int, ...] | None:
+def _kept_groups(given: Mapping[str, object]) -> tuple[int, ...] | None:
     names = [name for name in ("kept_groups", "groups") if given[name] is not None]
     lists = {inputs.check_kept_groups(name, given[name], inputs.phase_slices(given)) for name in names}
     if len(lists) > 1:

@@ -46,7 +46,7 @@ def some_numbers(name: str, values: Any, most: int) -> NDArray[np.float64]:
     return parsed if isinstance(parsed, np.ndarray) else np.atleast_1d(parsed.build())
 
 
-def one_number(name: str, value: Any) -> float:
+def one_number(name: str, value: object) -> float:
     """`value` as a float within the range of `name`, or the default of `name` for None."""
     if value is None:
         value = QUANTITIES[name].default
@@ -55,7 +55,7 @@ def one_number(name: str, value: Any) -> float:
     return check_range(QUANTITIES[name], some_numbers(name, value, 1)).item()
 
 
-def optional_number(name: str, value: Any) -> float | None:
+def optional_number(name: str, value: object) -> float | None:
     """As `one_number`, but None and NaN, which is how a result marks a setting it lacks, give None."""
     if value is None:
         return None
@@ -63,7 +63,7 @@ def optional_number(name: str, value: Any) -> float | None:
     return None if np.isnan(number) else one_number(name, number)
 
 
-def with_relations(given: Mapping[str, Any]) -> dict[str, Any]:
+def with_relations(given: Mapping[str, object]) -> dict[str, object]:
     """`given` with what stands for another quantity, such as a duration, turned into that. The two must agree."""
     given = named_by_unit({name: value for name, value in given.items() if value is not None}, QUANTITIES)
     relations = [relation for relation in PM.relations if relation.source in given]
@@ -77,7 +77,7 @@ def with_relations(given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name not in used_up} | found
 
 
-def check_bound(bound: Any, tilt: float | None) -> str:
+def check_bound(bound: object, tilt: float | None) -> str:
     """A bound that holds at the epsilon asked for, and that has a tilt if one is given."""
     name = check_choice(CHOICES["bound"], bound)
     if name not in MEASURED_BOUNDS:
@@ -90,11 +90,11 @@ def check_bound(bound: Any, tilt: float | None) -> str:
     return name
 
 
-def phase_slices(given: Mapping[str, Any]) -> int:
+def phase_slices(given: Mapping[str, object]) -> int:
     return int(one_number("phase_slices", given.get("phase_slices")))
 
 
-def with_kept_groups(stored: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+def with_kept_groups(stored: dict[str, object], arguments: Mapping[str, object]) -> dict[str, object]:
     """A configuration's entries as `analyze` reads them.
 
     `groups = 3` means what it does to `optimize`: the three groups of least mismatch. A list is of kept groups.
@@ -118,7 +118,7 @@ def with_kept_groups(stored: dict[str, Any], arguments: Mapping[str, Any]) -> di
     return others | {"kept_groups": by_mismatch[:count]}
 
 
-def check_kept_groups(name: str, groups: Any, phase_slices: int) -> tuple[int, ...]:
+def check_kept_groups(name: str, groups: object, phase_slices: int) -> tuple[int, ...]:
     """The numbers of the declared groups, in rising order. `name` is the argument that gave them."""
     groups = list(groups) if isinstance(groups, set | frozenset) else groups
     numbers = some_numbers("groups", groups, int(QUANTITIES["groups"].high))

@@ -49,7 +49,7 @@ def check_run(
     return link | {"rounds": rounds, "phase_slices": int(link["phase_slices"])}, given, bound
 
 
-def _whole_rounds(given: Any, rounds: float) -> int:
+def _whole_rounds(given: object, rounds: float) -> int:
     # A whole number is kept as it came: a float holds only every other one near 1e16.
     exact = int(given) if isinstance(given, numbers.Integral) else rounds
     if not (exact <= MOST_ROUNDS and exact % 1 == 0):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from pmqkd_jax.lab.findings import Findings
 from pmqkd_jax.lab.report import report
@@ -18,7 +17,7 @@ class Analysis(Findings):
     A value that does not apply is None.
     """
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Every field as plain Python values, which make strict JSON."""
         return {name: "inf" if value == math.inf else value for name, value in dataclasses.asdict(self).items()}
 
@@ -28,7 +27,7 @@ class Analysis(Findings):
     def __contains__(self, name: object) -> bool:
         return name in self.keys()
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> object:
         if name not in self:
             raise KeyError(name)
         return getattr(self, name)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pmqkd_jax.engine.devices import on_cpu
 from pmqkd_jax.inputs.config import configurable
+from pmqkd_jax.inputs.types import Configuration
 from pmqkd_jax.lab import inputs, interference, plan
 from pmqkd_jax.lab.counts import COLUMNS, COUNT_COLUMNS
 from pmqkd_jax.lab.sampling import binomial, multinomial
@@ -37,7 +38,7 @@ def simulate(
     phase_reference: str = "locked",
     drift_deg: Any = 0.0,
     post_compensate: bool = False,
-    config: Any = None,
+    config: Configuration | None = None,
     **parameters: Any,
 ) -> pd.DataFrame:
     """Draw the counts of one run, with real interference at two threshold detectors.
@@ -110,7 +111,7 @@ def simulate(
     return counts
 
 
-def _check_seed(seed: Any) -> int:
+def _check_seed(seed: object) -> int:
     if seed is None:
         return secrets.randbits(32)
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
@@ -118,7 +119,7 @@ def _check_seed(seed: Any) -> int:
     return int(seed)
 
 
-def _check_drifts(drift_deg: Any) -> NDArray[np.float64]:
+def _check_drifts(drift_deg: object) -> NDArray[np.float64]:
     drifts = inputs.some_numbers("drift_deg", drift_deg, MOST_DRIFTS).ravel()
     if not np.isfinite(drifts).all():
         raise InputError(f"drift_deg = {drifts[~np.isfinite(drifts)][0]} is not valid: it must be finite")
@@ -142,7 +143,7 @@ def _draw_clicks(
     link: dict[str, float],
     settings: dict[str, float],
     mismatches: NDArray[np.float64],
-) -> list[tuple[Any, ...]]:
+) -> list[tuple[object, ...]]:
     """The rows of the counts file. Rounds are independent, so their counts are multinomial."""
     from pmqkd_jax.protocols.pm.counts import live_fraction, mean_intensity
     from pmqkd_jax.protocols.pm.link import arms_at

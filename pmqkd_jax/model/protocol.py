@@ -251,7 +251,7 @@ class Choices:
         """The formulas for a call that has finite rounds, infinite ones or both."""
         return [formula for finite in sizes if (formula := self.formula(finite))]
 
-    def idle(self, sizes: Iterable[bool]) -> set[str]:
+    def irrelevant(self, sizes: Iterable[bool]) -> set[str]:
         """The settings, choices and link parameters that play no part at these `sizes`."""
         protocol, names = self.protocol, {*self.modifiers}
         for formula in self.serving(sizes):

@@ -110,12 +110,12 @@ class Variants:
     def relations(self) -> list[Relation]:
         return list(dict.fromkeys(one for protocol in self.protocols for one in protocol.relations))
 
-    def idle(self, sizes: Iterable[bool]) -> set[str]:
+    def irrelevant(self, sizes: Iterable[bool]) -> set[str]:
         """The names that play no part in any member, for finite rounds, infinite ones or both."""
         sizes, used = list(sizes), {*WINDOW}
         for member in self.members:
             protocol = member.protocol
-            used |= {*protocol.settings, *protocol.choices, *protocol.parameters} - member.idle(sizes)
+            used |= {*protocol.settings, *protocol.choices, *protocol.parameters} - member.irrelevant(sizes)
         return {*self.settings, *self.choices, *self.parameters} - used
 
     def cost(self, restricted: bool) -> int:

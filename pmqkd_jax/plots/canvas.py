@@ -87,7 +87,7 @@ class Canvas:
         return panels
 
     def finish(self, panels: Sequence[Axes], entries: Sequence[Artist], *, covered: bool = False) -> None:
-        """Add the user's title and labels, and a legend of `entries`. If `covered`, the legend goes outside the axes."""
+        """Add the user's title and labels, and a legend of `entries`. If `covered`, it goes outside the axes."""
         ax, options = panels[0], self.options
         figure = ax.figure
         for panel in panels:

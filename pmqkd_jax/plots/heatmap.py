@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -148,10 +149,11 @@ def _draw_map(
     excess = None if plob is None else _excess_over_plob(values, plob.transpose(*data[y].dims).values)
     along = [data[scale.name].values.astype(float) for scale in scales]
     blocks = (scale.blocks(coordinate) for scale, coordinate in zip(scales, along, strict=True))
+    norm = cast(Normalize, colours.norm)
     for (columns, xs), (rows, ys) in itertools.product(*blocks):
         cells = np.ix_(rows, columns)
         # As vectors, the cells would make a PDF or SVG file huge, and show seams.
-        ax.pcolormesh(xs, ys, np.ma.masked_invalid(shown[cells]), norm=colours.norm, cmap=colours.cmap, rasterized=True)
+        ax.pcolormesh(xs, ys, np.ma.masked_invalid(shown[cells]), norm=norm, cmap=colours.cmap, rasterized=True)
         if (blanks[cells] >= 0).any():
             codes, flat = np.ma.masked_less(blanks[cells], 0), ListedColormap(list(_BLANKS.values()))
             ax.pcolormesh(xs, ys, codes, cmap=flat, vmin=-0.5, vmax=flat.N - 0.5, rasterized=True)

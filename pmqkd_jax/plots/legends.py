@@ -108,6 +108,8 @@ def _hides_something(legend: Legend, ax: Axes) -> bool:
 
 
 def entries_of(ax: Axes) -> list[tuple[Artist, str]]:
-    if legend := ax.get_legend():
-        return [(h, text.get_text()) for h, text in zip(legend.legend_handles, legend.get_texts(), strict=True)]
+    legend = ax.get_legend()
+    if legend is not None:
+        pairs = zip(legend.legend_handles, legend.get_texts(), strict=True)
+        return [(handle, text.get_text()) for handle, text in pairs if handle is not None]
     return list(zip(*ax.get_legend_handles_labels(), strict=True))

@@ -96,6 +96,7 @@ def _source_column(
         other = {first: second, second: first}.get(name)
         if other is None or other not in found.headers:
             continue
+        factor: Floats | float
         if link == "clock_hz" and link in found.headers:  # the clock of the measurement itself
             factor, reason = found.values(link), "an empty cell or 0 under clock_hz"
         else:

@@ -60,7 +60,7 @@ class Measurements:
         return self.table.columns[self.headers[name][0]]
 
     def bars(self, name: str, key: str) -> Floats:
-        """The error bars under `key`, converted to the unit of `name`. By default they have the unit of their values."""
+        """The error bars under `key`, converted to the unit of `name`. Their default unit is that of their values."""
         column, unit = self.errors[key]
         header = self.headers[name][1]
         try:

@@ -26,8 +26,8 @@ class Range:
     low: float = -math.inf
     high: float = math.inf
 
-    def holds(self, values: Floats) -> Mask:
-        return (values >= self.low) & (values <= self.high)
+    def holds(self, values: Floats | float) -> Mask:
+        return np.asarray((values >= self.low) & (values <= self.high))
 
     def around(self, low: float, high: float) -> tuple[float, float]:
         """The limits, with `low` and `high` for the open ends."""

@@ -30,10 +30,9 @@ def markup(text: str, is_math: bool, what: str) -> str:
     if not is_math:
         return line.replace("$", r"\$")
     dollars = len(re.findall(r"(?<!\\)\$", line))
+    error = _parse_error(line) if dollars else ""
     if dollars % 2:
         error = r"a $ is not closed; for the sign itself write \$"
-    else:
-        error = _parse_error(line) if dollars else ""
     if error:
         raise InputError(f"{what}: cannot set '{line}' as mathematics: {error}")
     return line

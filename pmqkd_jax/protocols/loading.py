@@ -20,7 +20,7 @@ _FILE_AND_NAME = re.compile(r"(.+\.py)(?::(.*))?", re.DOTALL)
 _OWN_ADVICE = "A protocol of your own is loaded only by --protocol FILE.py:NAME, or by the argument protocol"
 
 
-def names_a_file(value: Any) -> bool:
+def names_a_file(value: object) -> bool:
     # Plain text only: a stored result's coordinate, passed on, is NumPy's.
     return type(value) is str and bool(_FILE_AND_NAME.fullmatch(value))
 
@@ -32,7 +32,7 @@ def split_options(text: str) -> list[str]:
     return [text] if is_path or "," not in text else [item.strip() for item in text.split(",")]
 
 
-def built_in(name: Any) -> Protocol:
+def built_in(name: object) -> Protocol:
     """The protocol that a name stands for, also in a data or configuration file. No code is loaded."""
     try:
         return PROTOCOLS[check_choice(CHOICES["protocol"], name)]
@@ -65,7 +65,7 @@ def _neighbours_importable(folder: Path) -> Iterator[None]:
                 del sys.modules[name]
 
 
-def _run_file(file: str) -> dict[str, Any]:
+def _run_file(file: str) -> dict[str, object]:
     path = as_path(file).absolute()
     try:
         source = path.read_bytes()

@@ -76,7 +76,7 @@ def attrs_of(name: str, variants: Variants | None = None) -> dict[str, str]:
     return known.attrs if known else {}
 
 
-def quantity_of(name: str, attrs: Mapping[Hashable, object] | Mapping[str, str] | None = None) -> Quantity:
+def quantity_of(name: str, attrs: Mapping[Hashable, object] | Mapping[str, object] | None = None) -> Quantity:
     """What is known of a result's variable, from its `attrs` if it is a user's own."""
     attrs = attrs or {}
     if name in QUANTITIES and "role" not in attrs:
@@ -86,5 +86,5 @@ def quantity_of(name: str, attrs: Mapping[Hashable, object] | Mapping[str, str] 
     return Quantity(name, **given)
 
 
-def is_setting(name: str, attrs: Mapping[Hashable, object] | Mapping[str, str]) -> bool:
+def is_setting(name: str, attrs: Mapping[Hashable, object] | Mapping[str, object]) -> bool:
     return attrs["role"] == "setting" if "role" in attrs else name in SETTINGS

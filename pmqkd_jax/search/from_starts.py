@@ -23,7 +23,7 @@ _RIVAL_RANGE = (0.9, 1 - 1e-7)
 
 
 def best_of_starts(
-    function: Callable[[Task, tuple[Array, ...]], Rate], links: Task, starts: Array, count: Array, lanes: int
+    function: Callable[[Task, Array], Rate], links: Task, starts: Array, count: Array, lanes: int
 ) -> tuple[LocalOptimum, Array]:
     """For each of the first `count` links, the best local optimum from `starts`, and the point of its rival or NaN.
 

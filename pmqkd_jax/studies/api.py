@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pmqkd_jax.inputs.config import configurable
+from pmqkd_jax.inputs.types import Configuration, TableLike
 from pmqkd_jax.studies.runner import run_study
 
 if TYPE_CHECKING:
@@ -15,13 +16,13 @@ if TYPE_CHECKING:
 @configurable()
 def optimize(
     *,
-    points: Any = None,
-    profile: Any = None,
+    points: TableLike | None = None,
+    profile: TableLike | None = None,
     bridge_gaps: bool = False,
     within: Mapping[str, Any] | None = None,
     sensitivity: bool = False,
     best: str | Sequence[str] | None = None,
-    config: Any = None,
+    config: Configuration | None = None,
     device: str = "auto",
     progress: bool = False,
     **parameters: Any,
@@ -66,11 +67,11 @@ def optimize(
 @configurable()
 def evaluate(
     *,
-    points: Any = None,
-    profile: Any = None,
+    points: TableLike | None = None,
+    profile: TableLike | None = None,
     bridge_gaps: bool = False,
     best: str | Sequence[str] | None = None,
-    config: Any = None,
+    config: Configuration | None = None,
     device: str = "auto",
     progress: bool = False,
     **parameters: Any,
@@ -98,10 +99,10 @@ def evaluate(
 def limits(
     *,
     in_db: bool = False,
-    points: Any = None,
+    points: TableLike | None = None,
     within: Mapping[str, Any] | None = None,
     best: str | Sequence[str] | None = None,
-    config: Any = None,
+    config: Configuration | None = None,
     device: str = "auto",
     progress: bool = False,
     **parameters: Any,
@@ -131,12 +132,12 @@ def solve(
     parameter: str,
     *,
     target: Any = None,
-    points: Any = None,
-    profile: Any = None,
+    points: TableLike | None = None,
+    profile: TableLike | None = None,
     bridge_gaps: bool = False,
     within: Mapping[str, Any] | None = None,
     best: str | Sequence[str] | None = None,
-    config: Any = None,
+    config: Configuration | None = None,
     device: str = "auto",
     progress: bool = False,
     **parameters: Any,

@@ -54,7 +54,7 @@ def expected_bytes(request: Request, variables: Iterable[str]) -> int:
     """
     grid = request.grid
     is_finite = np.unique(np.isfinite(grid.inputs["rounds"].values)) if "rounds" in grid.inputs else (True, False)
-    repeating = {"status", *request.variants.idle(is_finite), *grid.inputs, *winner_names(request)}
+    repeating = {"status", *request.variants.irrelevant(is_finite), *grid.inputs, *winner_names(request)}
     for name, setting in request.variants.settings.items():
         if setting.whole or (setting.on_equal_arms is not None and not sides_given(grid.inputs)):
             repeating.add(name)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ def _from_series(series: Any) -> Any:
     return series.to_numpy() if is_plain else series.astype(object).where(series.notna(), None).to_numpy()
 
 
-def table_of(given: list[tuple[Any, object]], source: str, vocabulary: Vocabulary) -> Table:
+def table_of(given: Sequence[tuple[object, object]], source: str, vocabulary: Vocabulary) -> Table:
     """A `Table` of the headers and columns `given`, with units converted. Its rows count from 1."""
     headers = resolve_headers([str(key) for key, _ in given], vocabulary, source)
     arrays = {}

@@ -219,7 +219,7 @@ def test_the_quick_path_reads_as_the_careful_one(cells):
     def outcome(all_text):
         column = NumberColumn(Header("distance_km", "", LINK["distance_km"]))
         try:
-            column.extend(cells, all_text=all_typed)
+            column.extend(cells, all_text=all_text)
             return repr(column.finish(column.marks, None).tolist())
         except CellError as error:
             return str(error)
