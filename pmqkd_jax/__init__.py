@@ -9,6 +9,7 @@ import os as _os
 import sys as _sys
 import typing as _typing
 
+from pmqkd_jax import sources as _sources  # noqa: F401  (records the state of the source files before they are read)
 from pmqkd_jax.version import __version__
 
 if "jax" in _sys.modules:

@@ -20,7 +20,7 @@ MODULES = {
     if path.parent != PACKAGE or not path.name.startswith("__")
 }
 # Each may import itself and those that it lists.
-_BASE = {"model", "version", "atomic", "cores", "progress"}
+_BASE = {"model", "version", "sources", "atomic", "cores", "progress"}
 MAY_IMPORT = {
     **{name: {"model"} for name in _BASE},
     "physics": {"model"},

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from pmqkd_jax.engine.process import PACKAGE_FOLDER, SOURCES_AT_IMPORT, TRACED_FOLDERS, traced_sources
+from pmqkd_jax.sources import PACKAGE_FOLDER, SOURCES_AT_IMPORT, TRACED_FOLDERS, traced_sources
 
 _PACKAGE = "pmqkd_jax"
 # A trace's name includes the versions of these libraries. An object from unittest is a user's mock.

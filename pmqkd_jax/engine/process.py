@@ -1,4 +1,4 @@
-"""Process-wide state that kernels depend on: the source files at import, forking, and JAX's configuration."""
+"""Process-wide state that kernels depend on: forking, and JAX's configuration."""
 
 from __future__ import annotations
 
@@ -7,27 +7,8 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
 
 from pmqkd_jax.model.messages import ProcessError
-
-PACKAGE_FOLDER = Path(__file__).parents[1]
-TRACED_FOLDERS = ("model", "physics", "objectives", "search", "protocols")
-
-
-def traced_sources() -> dict[Path, tuple[int, int]]:
-    """The modification time and size of each file that kernels are traced from. Empty if they cannot be listed."""
-    try:
-        files = [path for folder in TRACED_FOLDERS for path in (PACKAGE_FOLDER / folder).rglob("[!.]*")]
-        files = [path for path in files if path.suffix in (".py", ".npz")] + [PACKAGE_FOLDER / "engine" / "kernels.py"]
-        statuses = {path: path.stat() for path in sorted(files)}
-    except OSError:
-        return {}
-    return {path: (status.st_mtime_ns, status.st_size) for path, status in statuses.items()}
-
-
-# An edit is noticed only if it is made after this, so this module should be imported before the traced ones.
-SOURCES_AT_IMPORT = traced_sources()
 
 _is_forked = False
 

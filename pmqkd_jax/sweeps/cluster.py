@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import itertools
 import logging
+import operator
 import sys
 import time
 import warnings
@@ -12,6 +14,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from distributed import Client, Future, KilledWorker
+from toolz import pipe
 
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.sweeps import on_worker
@@ -25,6 +28,7 @@ from pmqkd_jax.version import __version__
 # One chunk under way and one waiting for each thread. The spare ones let an adaptive cluster see demand.
 _TASKS_PER_THREAD, _SPARE_TASKS = 2, 4
 _POLL_SECONDS, _RECOUNT_SECONDS = 0.02, 1.0
+_IMPORT_ERRORS = (ImportError, AttributeError)  # the second if another version lacks the entry point
 _LOST = "the connection to the scheduler was lost, or its tasks were cancelled"
 
 
@@ -48,7 +52,6 @@ class Cluster:
         self, job: Job, reference: ReferenceSample, chunks: Iterable[Chunk], advance: Callable[[int], None]
     ) -> None:
         """Keep a bounded number of tasks in flight. Dask retries those of a lost worker; a second write is harmless."""
-        self._check_scheduler()
         self._check_workers(job, reference)
         waiting = iter(chunks)
         in_flight: dict[Future, int] = {}  # the number of points in each task
@@ -71,24 +74,13 @@ class Cluster:
             for future in in_flight:  # the client may be the user's, and go on to other work
                 future.release()
 
-    def _check_scheduler(self) -> None:
-        """The scheduler unpickles every task, and so must be able to import the function that it calls."""
-        try:
-            self.client.run_on_scheduler(on_worker.check_versions, on_worker.versions(), "the scheduler")
-        except (ImportError, AttributeError) as error:
-            raise _not_installed("the scheduler", error) from error
-        except SweepError:
-            raise
-        except Exception as error:
-            raise _connection_lost(error) from error
-
     def _check_workers(self, job: Job, reference: ReferenceSample) -> None:
         """Check all the workers that have joined before any task is sent, even those that would get none."""
         call = pickled_call(check_worker, job, reference, self.device)
         with _connected():
-            replies = self.client.run(on_worker.run_call, on_worker.versions(), call, on_error="return")
+            replies = self.client.run(*_task(call), on_error="return")
         for address, reply in replies.items():
-            if isinstance(reply, ImportError | AttributeError):
+            if isinstance(reply, _IMPORT_ERRORS):
                 raise _not_installed(f"the worker {address}", reply)
             # Any other kind of error comes from a worker that has just left.
             if isinstance(reply, SweepError):
@@ -108,15 +100,20 @@ class Cluster:
         with _connected(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the rows of a points file
             key = ("pmqkd_chunk", job.run.name, chunk.name)
-            return self.client.submit(on_worker.run_call, on_worker.versions(), call, key=key)
+            return self.client.submit(*_task(call), key=key)
 
 
 def _not_installed(who: str, error: Exception) -> SweepError:
     return SweepError(f"{who} cannot import pmqkd_jax {__version__} ({error}); install that version there")
 
 
-def _connection_lost(error: Exception) -> SweepError:
-    return SweepError(f"{_LOST} ({type(error).__name__}: {error})")
+def _task(call: bytes) -> tuple[Callable[..., object], *tuple[object, ...]]:
+    """A function and arguments that run `call` on a worker.
+
+    The worker imports its entry point by name, as the scheduler unpickles every task and need not have this package.
+    """
+    run_call = operator.methodcaller("run_call", on_worker.versions(), call)
+    return pipe, on_worker.__name__, importlib.import_module, run_call
 
 
 @contextmanager
@@ -124,7 +121,7 @@ def _connected() -> Iterator[None]:
     try:
         yield
     except Exception as error:  # Dask raises many kinds of error when a client has lost its scheduler
-        raise _connection_lost(error) from error
+        raise SweepError(f"{_LOST} ({type(error).__name__}: {error})") from error
 
 
 def _has_succeeded(future: Future) -> bool:
@@ -140,6 +137,8 @@ def _has_succeeded(future: Future) -> bool:
             "every worker that tried one of the chunks died. They may be short of memory: "
             "give them more, or fewer threads"
         ) from error
+    if isinstance(error, _IMPORT_ERRORS):
+        raise _not_installed("a worker that has just joined", error) from error
     raise SweepError(str(error)) from error
 
 

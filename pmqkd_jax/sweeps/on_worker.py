@@ -1,7 +1,6 @@
-"""The function that Dask is sent for every task. It checks the worker's versions before it unpickles the real call.
+"""A Dask worker's entry point for every task. It checks the worker's versions before it unpickles the real call.
 
-A call may hold a user's formula as bytecode, which would crash another version of Python. The scheduler imports this
-module too, so it imports little itself.
+A call may hold a user's formula as bytecode, which would crash another version of Python.
 """
 
 from __future__ import annotations
@@ -20,8 +19,7 @@ def versions() -> tuple[str, str]:
     return "{}.{}".format(*sys.version_info), version.__version__
 
 
-def check_versions(expected: tuple[str, str], who: str) -> None:
-    """Raise unless this process, which the message calls `who`, has the client's `versions()`."""
+def _check_versions(expected: tuple[str, str], who: str) -> None:
     python, package = versions()
     expected_python, expected_package = expected
     if python != expected_python:
@@ -36,7 +34,7 @@ def run_call(client_versions: tuple[str, str], call: bytes) -> None:
         worker = f"the worker {get_worker().address}"
     except ValueError:  # under Client.run, whose caller adds the address
         worker = "the worker"
-    check_versions(client_versions, worker)
+    _check_versions(client_versions, worker)
     try:
         function, arguments = pickle.loads(call)
         function(*arguments)

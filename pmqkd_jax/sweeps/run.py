@@ -72,8 +72,8 @@ def sweep(
     Args:
         path: The store, ending in .zarr.
         variables: The results to store, such as `["key_rate", "plob"]`; by default all. `status` is always stored.
-        scheduler: The address of a Dask scheduler, or a `Client`. The scheduler and its workers must have this
-            Python and this version of the package, and the workers must see the store at the same path.
+        scheduler: The address of a Dask scheduler, or a `Client`. Its workers must have this Python and this
+            version of the package, and see the store at the same path.
         workers: Start this many worker processes on this machine instead.
         chunk_points: The most points in a chunk. A store that exists keeps the chunks that it has.
         points: A table with a row for each link, as for `optimize`.

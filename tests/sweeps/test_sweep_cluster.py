@@ -32,7 +32,7 @@ class Dask:
     def __init__(self, processes):
         self.processes = processes
         file = processes.folder / "scheduler.json"
-        code = "from distributed.cli.dask_scheduler import main\nmain()"
+        code = f"{NO_PACKAGE}\nfrom distributed.cli.dask_scheduler import main\nmain()"
         self.scheduler = processes.python(code, *LOOPBACK, "--port=0", "--scheduler-file", file)
         processes.wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("\n}"))
         self.address = json.loads(file.read_text())["address"]
@@ -106,21 +106,12 @@ def test_an_unfit_worker_is_named_whenever_it_joins(study, store, processes, clu
     assert study.check(store) == study.expected.key_rate.size
 
 
-def test_a_scheduler_without_this_version_is_named(study, store, cluster):
-    for fault, named in ((OTHER_VERSION, "has pmqkd_jax 0.0.1"), (NO_PACKAGE, "cannot import pmqkd_jax")):
-        cluster.client.run_on_scheduler(exec, fault, {})
-        with pytest.raises(OSError, match=f"the scheduler {named}"):
-            study.run(store, scheduler=cluster.client)
-
-
-def test_a_late_worker_without_the_package(study, store, processes, cluster, background, capsys):
-    import time
-
+def test_a_late_worker_without_the_package_ends_the_run(study, store, processes, cluster, background):
     sweep = background(study.run, store, scheduler=cluster.client)
     processes.wait_until(cluster.tasks)
-    w = cluster.worker(first=NO_PACKAGE)
-    time.sleep(15)
-    raise Exception(sweep.done() and sweep.exception(), w.poll(), w.log.read_text()[-2500:], cluster.client.nthreads())
+    cluster.worker(first=NO_PACKAGE)
+    with pytest.raises(OSError, match="a worker that has just joined cannot import pmqkd_jax"):
+        sweep.result(300)
 
 
 def test_a_scheduler_that_dies_ends_the_run(study, store, processes, cluster):
