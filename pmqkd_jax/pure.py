@@ -104,7 +104,8 @@ def _settings(settings: Settings | Mapping[str, ArrayLike], choices: Choices, fo
             raise unknown_name(f"setting of {protocol.name}", name, protocol.settings)
     if _has_released_settings(protocol):
         given = Settings._field_defaults | given
-    if lacking := [name for formula in formulas for name in formula.settings if name not in given]:
+    lacking = [name for formula in formulas for name in formula.settings if name not in given]
+    if lacking:
         raise InputError(f"{protocol.name} needs the setting {lacking[0]}")
     return _floats(given, protocol.settings)
 
@@ -221,7 +222,8 @@ def key_from_counts(
     chosen = _settings(settings, choices, [formula])
     if (slack is None) == bool(formula.planned):
         raise InputError("slack must be given for the bound discrete, and for no other")
-    if lacking := [name for one in formula.counts for name in (one.name, one.part_of) if name and name not in counts]:
+    lacking = [name for one in formula.counts for name in (one.name, one.part_of) if name and name not in counts]
+    if lacking:
         raise InputError(f"{declared.name} needs the count {lacking[0]}")
     own = [one.name for one in declared.own if one.role == "parameter" and one.name not in declared.converted]
     given = _parameters(declared, parameters, ["epsilon", "ec_efficiency", "phase_slices", *own])

@@ -34,7 +34,7 @@ _Value = TypeVar("_Value")
 
 
 def _deal(rows: Sequence[Floats], part: slice, hardware: Hardware, padding: float | None) -> Floats:
-    """A full block of the links in `part`, dealt out in turn to the devices and padded with the first one."""
+    """A full block of the links in `part`, interleaved over the devices and padded with copies of the first link."""
     devices = len(hardware.devices)
     block = np.empty((len(rows), devices, hardware.batch))
     for target, row in zip(block, rows, strict=True):
@@ -84,7 +84,7 @@ class Engine:
         return self._inspections[solver.formula]
 
     def code_of(self, solver: Solver) -> Code:
-        """A formula that is the package's own, untouched, needs no trace to tell what it computes."""
+        """The identity of a solver's code: the source of an unmodified built-in formula, or else also its trace."""
         if self._code.is_ours and all(str(one).startswith("pmqkd_jax.") for one in solver.formula.functions):
             return self._code
         return self._code._replace(digest=f"{self._code.digest} {self.inspect(solver).digest}")
@@ -144,7 +144,7 @@ class Engine:
         return found
 
     def each(self, work: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
-        """Side by side, for `work` that runs kernels which have been prepared."""
+        """Map `work` over the items concurrently. The kernels that it runs must have been prepared."""
         if len(items) <= 1 or self.hardware.threads == 1:
             return [work(item) for item in items]
         with ThreadPoolExecutor(self.hardware.threads) as threads:

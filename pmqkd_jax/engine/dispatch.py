@@ -56,11 +56,11 @@ class Dispatcher:
         self._names = [*request.outputs, KEY_MARGIN] if request.unknown else request.outputs
 
     def code_digest(self) -> str:
-        """Of all the code that decides its results. Two compare only under the same Python and libraries."""
+        """A digest of all code that decides the results. It is comparable only under the same Python and libraries."""
         return " ".join(self.engine.code_of(solver).digest for solver in self._solvers.values())
 
     def formula_digest(self) -> str:
-        """Of what the protocols' formulas compute, likewise."""
+        """Like `code_digest`, but only of what the protocols' formulas compute."""
         return " ".join(self.engine.inspect(solver).digest for solver in self._solvers.values())
 
     def check_formulas(self) -> None:
@@ -79,7 +79,7 @@ class Dispatcher:
         return self.reported(self.search(points, count), points, count)
 
     def evaluate(self, points: Points, count: int) -> Points:
-        """Likewise, at the settings among `points`."""
+        """The request's `outputs` at the settings among `points`."""
         parts = []
         for group in self._groups(points, count):
             links, blank = group.links, has_no_settings(group.links, group.choices.protocol)
@@ -136,7 +136,7 @@ class Dispatcher:
         return results
 
     def invalid_results(self, points: Points, count: int) -> Points:
-        """Those of invalid points, which have only the settings that they were given."""
+        """The results of invalid points, which have only the settings that they were given."""
         results = {name: np.full(count, points.get(name, np.nan), float) for name in self._names}
         return results | {"status": np.full(count, INVALID, np.uint8)}
 
@@ -158,7 +158,8 @@ class Dispatcher:
     def _groups(self, points: Points, count: int) -> Iterator[Group]:
         """Group the valid links by formula and by its planner's cases, so that each pays only for what it needs."""
         for choices in self.request.variants.members:
-            if not np.any(valid := self.request.valid_points(points, choices)):
+            valid = self.request.valid_points(points, choices)
+            if not np.any(valid):
                 continue
             built = LinkBuilder.of(choices)(points)
             for formula in choices.formulas:
@@ -167,11 +168,13 @@ class Dispatcher:
                 restricted = partial(restricted_intervals, within=self.request.within, formula=formula)
                 general = with_nodes(self._solvers[choices, formula], links)
                 for case, solver in planner.cases(general, links, restricted(links)):
-                    if not (mask := served & case).any():
+                    mask = served & case
+                    if not mask.any():
                         continue
                     which: Indices | slice = slice(None) if mask.all() else np.flatnonzero(mask)
                     size = count if isinstance(which, slice) else len(which)
-                    if (order := planner.order(subset(links, which))) is not None:
+                    order = planner.order(subset(links, which))
+                    if order is not None:
                         which = np.arange(count)[which][order]
                     own = subset(links, which)
                     yield Group(choices, solver, which, own, restricted(own), size, size / count)
@@ -198,7 +201,7 @@ class Dispatcher:
         return dict(zip(self.engine.kernel("search", solver).outputs, rows, strict=True))
 
     def _verified(self, group: Group, found: Points) -> Searched:
-        """The settings as reported are rounded, and must still earn what the search saw."""
+        """Evaluate the reported settings, which must give the rate that the search found despite their rounding."""
         results = self._evaluated(group, found)
         is_earned = earns(np.nan_to_num(results["key_rate"]), results["scale"], found["key_rate"])
         return Searched(group, found, results, (found["converged"] == 1) & is_earned)

@@ -30,7 +30,7 @@ class Inspection(NamedTuple):
 
 
 def _words(value: Any, names: dict[core.Var, int]) -> Iterator[str]:
-    """A trace in full. Its own printed form leaves out the values of arrays."""
+    """A trace as text, including the array values that JAX's own printed form omits."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         jaxpr = getattr(value, "jaxpr", value)
         equations = [(eqn.primitive.name, eqn.params, eqn.invars, eqn.outvars) for eqn in jaxpr.eqns]

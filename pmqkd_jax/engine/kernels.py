@@ -54,7 +54,7 @@ class Kernel:
         blocks = 2 * solver.confined if self.operation in SEARCHING else 1
         starts = [solver.start_rows] if solver.start_rows and self.operation == "search" else []
         links = len(self._link_names) + solver.nodes[0] * solver.nodes[1]
-        return 1, links, *[len(solver.setting_names)] * blocks, *starts
+        return 1, links, *([len(solver.setting_names)] * blocks), *starts
 
     @property
     def outputs(self) -> tuple[str, ...]:

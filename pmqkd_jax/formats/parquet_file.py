@@ -68,7 +68,8 @@ def write(dataset: xr.Dataset, path: Path) -> None:
 def read(path: Path) -> xr.Dataset:
     data = read_bytes(path, MOST_BYTES)
     file = opened(data, str(path))
-    if layout := _layout(file.metadata):
+    layout = _layout(file.metadata)
+    if layout:
         check_stamp(layout["attrs"], path)
         with suppress(_Reordered):
             return from_description(layout, functools.partial(_values, file, layout, str(path)))

@@ -32,7 +32,7 @@ IN_MEMORY = SizeLimit(
 
 
 def is_labelled(value: object) -> bool:
-    # Asking for the attributes spares importing xarray.
+    # Checked by its attributes, so that xarray need not be imported.
     return hasattr(value, "dims") and hasattr(value, "coords") and hasattr(value, "shape")
 
 
@@ -115,7 +115,7 @@ def _coordinates(given: Mapping[str, Any], quantities: Mapping[str, Quantity]) -
 
 
 def _own_dimensions(given: Mapping[str, Any]) -> set[str]:
-    """Dimensions that a user named before the package had a parameter of that name. They stay mere labels."""
+    """The user's dimensions whose names only later became parameters. For compatibility they remain plain labels."""
     own = {
         dim
         for value in given.values()

@@ -14,7 +14,7 @@ from pmqkd_jax.model.messages import InputError, known_names
 from pmqkd_jax.model.relations import first_known
 from pmqkd_jax.model.variants import Variants
 
-MOST_CANDIDATES = 1_000_000  # those of one point are computed together
+MOST_CANDIDATES = 1_000_000  # the candidates of one point are computed together
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Argmax:
 
     @property
     def texts(self) -> dict[str, tuple[str, ...]]:
-        """The options of each choice that it decides. While it is computed, a winner is an index into them."""
+        """The options of each choice that `best` decides. During a computation, a winner is an index into them."""
         inputs = self.candidates.inputs.items()
         return {name: tuple(np.unique(values).tolist()) for name, (_, values) in inputs if values.dtype.kind == "U"}
 
@@ -38,13 +38,13 @@ class Argmax:
         everyone = {name: np.repeat(values, size) if values.ndim else values for name, values in points.items()}
         everyone |= {name: np.tile(values, count) for name, values in entries.items()}
         results = {name: values.reshape(count, size) for name, values in compute(everyone, count * size).items()}
-        # A faster clock gives more key, whatever it does to the rate a round, and so may a longer part of a pass.
+        # Clock rates and windows of a pass are compared by total key, since a lower rate per round can still give more.
         key = np.nan_to_num(first_known(*map(results.get, ("key_bits", "bits_per_second", "key_rate"))))
         winner = np.where(results["status"] == INVALID, -1.0, key).argmax(axis=1)
         best = {name: values[np.arange(count), winner] for name, values in results.items()}
-        # A search that fell short might have won.
+        # A candidate whose search did not converge might have been the best.
         best["status"][(results["status"] == NOT_CONVERGED).any(axis=1)] = NOT_CONVERGED
-        if KEY_MARGIN in best:  # without key, that of the one which comes closest
+        if KEY_MARGIN in best:  # without key, the margin of the closest candidate
             best[KEY_MARGIN] = np.where(
                 best["key_rate"] > 0, best[KEY_MARGIN], np.fmax.reduce(results[KEY_MARGIN], axis=1)
             )
@@ -71,12 +71,14 @@ def split_off(grid: Grid, names: list[str], variants: Variants, derived: Collect
             hint = known_names(axes) if axes else "No input has several values"
             raise InputError(f"best = {name} is not valid: it must name an input that is given as a list. {hint}")
         for protocol in variants.protocols:
-            if reason := dict(protocol.unranked).get(name):
+            reason = dict(protocol.unranked).get(name)
+            if reason:
                 raise InputError(f"best = {name} is not valid for {protocol.name}: {reason}")
     touching = [name for name, (dims, _) in grid.inputs.items() if {*dims} & {*names}]
     candidates = grid.only(name for name in touching if name not in derived)
     for name, (dims, _) in candidates.inputs.items():
-        if others := {*dims} - {*names}:
+        others = {*dims} - {*names}
+        if others:
             raise InputError(
                 f"best = {', '.join(names)} is not valid: {name} lies along it and along {min(others)} too"
             )

@@ -21,7 +21,7 @@ class Call:
     within: object = None
     best: object = None
     unknown: str | None = None  # the link parameter that `solve` seeks
-    target: object = None  # what it seeks it for: a linear bound, or values that become an input
+    target: object = None  # a linear bound's name, or values that become an input
     config: Collection[str] | None = None  # the names of the arguments that a configuration gave
 
 
@@ -38,5 +38,5 @@ Origins = dict[str, Origin]
 
 
 def stated_names(origins: Origins) -> set[str]:
-    """Those that the user chose, and must be told about if they play no part."""
+    """The names that the user gave explicitly. Each brings a warning if it is not used."""
     return {name for name, origin in origins.items() if origin in (Origin.ARGUMENT, Origin.CONFIGURATION, Origin.ROW)}

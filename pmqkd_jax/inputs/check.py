@@ -35,14 +35,15 @@ class Checked(NamedTuple):
 
 
 def _checked_unknown(merged: Merged) -> str | None:
-    """What the study seeks, which nothing that is given may settle."""
+    """The parameter that the study solves for. No given input may determine it."""
     call, given = merged.call, merged.values
     if not call.unknown:
         return None
     study = call.study
     unknown = check_unknown(free_length(given) if study.finds_reach else call.unknown, merged.variants)
     settled = settled_by(unknown, given, merged.variants.relations)
-    if clashing := [name for name in given if name in settled]:
+    clashing = [name for name in given if name in settled]
+    if clashing:
         why = (
             f"it is what {study.name} finds"
             if clashing[0] == unknown
@@ -79,10 +80,12 @@ def _checked_within(within: object, variants: Variants, given: Mapping[str, obje
 
 
 def _check_dimensions(grid: Grid, merged: Merged, unknown: str | None) -> None:
-    if sought := settled_by(unknown, grid.inputs, merged.variants.relations) & grid.inputs.keys():
+    sought = settled_by(unknown, grid.inputs, merged.variants.relations) & grid.inputs.keys()
+    if sought:
         study = merged.call.study.name
         raise InputError(f"an input lies along the dimension {min(sought)!r}, which is what {study} finds; rename it")
-    if shared := merged.labels.keys() & grid.sizes.keys():
+    shared = merged.labels.keys() & grid.sizes.keys()
+    if shared:
         raise InputError(
             f"the points have a column {min(shared)!r}, and an input has a dimension of that name; rename one"
         )

@@ -51,7 +51,7 @@ def checked_choices(given: Mapping[str, object]) -> tuple[dict[str, object], dic
 
 
 def options_of(value: Any) -> tuple[str, ...]:
-    """Those that a checked choice holds, in order."""
+    """The options of a checked choice, in order."""
     return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value.values.ravel().tolist()))
 
 
@@ -62,7 +62,7 @@ def variants_of(given: Mapping[str, object], named: Mapping[str, Protocol], *, h
 
 
 def check_has_winners(given: Mapping[str, Any], study: str) -> None:
-    """A result of `best` names no option where it has no key. Any will do there, but only for `optimize`."""
+    """A result of `best` names no option where it has no key. Only `optimize` accepts such gaps."""
     for name, value in given.items():
         if name in CHOICES and is_labelled(value) and (value.values.astype(str) == "").any():
             raise InputError(f"{name} is empty at some points, as where a result has no key; {study} needs one at each")

@@ -1,4 +1,4 @@
-"""One configuration for every command and function: each takes its own keys, and passes over the others'."""
+"""One configuration for every command and function: each takes its own keys, and ignores those of the others."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ INPUT_FILES = ("points", "profile", "measured")
 
 
 class FromConfig(frozenset[str]):
-    """The names of the arguments that a configuration gave. It stands in `config`, once that has been merged."""
+    """The names of the arguments that a configuration gave. It replaces `config` after the merge."""
 
 
 def as_typed(name: str, value: object) -> str:
@@ -128,7 +128,7 @@ def stored_arguments(
 def with_stored(
     stored: dict[str, Any], arguments: dict[str, Any], study: str, parameter: str | None = None
 ) -> dict[str, Any]:
-    """A call's `arguments` over what is `stored`. `config` then names those that were stored."""
+    """Merge a call's `arguments` over the `stored` ones. `config` then holds the names that came from `stored`."""
     combined = overridden(for_study(stored, arguments, study, parameter), arguments)
     names = {*combined} - {*arguments}
     within = combined.get("within")
@@ -140,7 +140,7 @@ def with_stored(
 def configurable(
     more: Collection[str] = (*PARAMETERS, *SETTINGS, *CHOICES), adapt: Adapt | None = None
 ) -> Callable[[Callable[_Arguments, _Value]], Callable[_Arguments, _Value]]:
-    """Serves a function's argument `config`. It takes the keys that it has as keywords, and `more`."""
+    """A decorator that applies the argument `config`. It accepts the function's own keywords and those in `more`."""
 
     def decorate(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
         takes = {*inspect.signature(function).parameters, *more}

@@ -77,7 +77,7 @@ def _domain_rule(formula: Formula, domain: Domain, scope: Scope) -> Rule:
 
 
 def _unequal_arms(scope: Scope, points: Points) -> tuple[Mask, str, tuple[Floats, ...]]:
-    """Where the arms differ, and why, with the values that fill the gaps of that."""
+    """Where the arms differ, with a message that says why and the values for its placeholders."""
     if scope.profile:
         return np.array(not scope.profile.has_equal_arms), "but those of the profile differ", ()
     if scope.undecided & {*ARMS, *ARM_LOSSES}:
@@ -106,7 +106,7 @@ def _gate_fits(points: Points) -> Faults:
 
 
 def _in_range(protocol: str, quantity: Quantity, within: Within, points: Points) -> Faults:
-    """Another protocol of the call may have a wider range."""
+    """The rule for one protocol's own range, which may be narrower than the range that the call was checked against."""
     given = points.get(quantity.name, np.nan)
     low, high = within.get(quantity.name, (quantity.low, quantity.high))
     message = f"{quantity.name} = {{}} is not valid for {protocol}: it must be in {quantity.valid_range}"
@@ -154,7 +154,7 @@ def _rules(choices: Choices, scope: Scope) -> list[Rule]:
 
 
 def invalid_points(points: Points, choices: Choices, scope: Scope) -> Mask:
-    """Those points of `choices` that break a rule."""
+    """A mask of the points of `choices` that break a rule."""
     return any_broken(_rules(choices, scope), points)
 
 
@@ -187,5 +187,6 @@ def check_settings_given(grid: Grid, scope: Scope, rows: Table | None, *, may_be
     for member in scope.variants.members:
         reads = [name for rule in _rules(member, scope) for name in rule.reads]
         rule = Rule(partial(faults, member), (*ARM_INPUTS, *reads, *member.protocol.settings))
-        if fault := first_fault(rule.of(member, scope.variants), grid, rows):
+        fault = first_fault(rule.of(member, scope.variants), grid, rows)
+        if fault:
             raise InputError(fault)

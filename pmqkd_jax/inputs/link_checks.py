@@ -46,7 +46,7 @@ def _only_one(pair: tuple[Quantity, Quantity], scope: Scope, points: Points) -> 
 
 
 def _follows(protocol: Protocol, source: str, scope: Scope, points: Points) -> Faults:
-    """That `source` has what it needs, and gives a valid value, and the one that is given beside it."""
+    """The rule that a relation has all its inputs, and gives a valid value that agrees with any given one."""
     relations = [one for one in protocol.relations if one.source == source]
     target, (subject, given) = protocol.quantities[relations[0].target], scope.named(source, points)
     known = points | derived(points, (one for one in protocol.relations if one.target != target.name))
@@ -83,7 +83,8 @@ def _stated_rules(grid: Grid, scope: Scope) -> Iterator[Rule]:
 
 def _raise_for(rules: Iterable[Rule], grid: Grid, rows: Table | None) -> None:
     for rule in rules:
-        if fault := first_fault(rule, grid, rows):
+        fault = first_fault(rule, grid, rows)
+        if fault:
             raise InputError(fault)
 
 
@@ -101,7 +102,7 @@ def check_stated(grid: Grid, scope: Scope, rows: Table | None) -> None:
 
 
 def _is_filled(forms: Collection[str], remedy: str, scope: Scope, points: Points) -> Faults:
-    """That a quantity is given in one of its `forms`."""
+    """The rule that a quantity is given in one of its `forms`."""
     is_given = np.any(np.broadcast_arrays(*(scope.has(name, points) for name in forms)), axis=0)
     yield ~is_given, f"the cell is empty, or NaN; fill it, or give {remedy}", ()
 
@@ -110,7 +111,7 @@ def check_filled(grid: Grid, scope: Scope, rows: Table) -> None:
     """A cell may be empty if its row gives the quantity in another way, or its protocol has no use for it."""
     variants = scope.variants
     columns = (name for name, (dims, _) in grid.inputs.items() if dims == (POINT,) and name in variants.quantities)
-    # A column of the table's own is the one to blame, if there is one.
+    # The message names a column of the table, if one is involved.
     gaps = sorted(
         (name for name in columns if np.isnan(grid.inputs[name].values).any()),
         key=lambda name: name not in rows.columns,

@@ -51,7 +51,8 @@ def _linear_bound(target: object) -> str | None:
 
 def _own_values(call: Call) -> tuple[dict[str, Any], Origins, dict[str, Protocol]]:
     """The arguments that have a value, under their right names; their origins; and the protocols that they name."""
-    if misplaced := sorted(call.parameters.keys() & TARGETS.keys()):
+    misplaced = sorted(call.parameters.keys() & TARGETS.keys())
+    if misplaced:
         raise InputError(
             f"{misplaced[0]} is no link parameter; solve takes any kind of target as target, with its unit"
         )
@@ -73,7 +74,7 @@ def _own_values(call: Call) -> tuple[dict[str, Any], Origins, dict[str, Protocol
 
 
 def merge(call: Call) -> Merged:
-    """A row wins over an argument, and that has already won over a configuration."""
+    """Merge a call's values. A row overrides an argument, and an argument overrides a configuration."""
     unknown = "distance_km" if call.study.finds_reach else call.unknown and str(call.unknown).replace("-", "_")
     call, against = replace(call, unknown=unknown), _linear_bound(call.target)
     values, origins, named = _own_values(call)

@@ -1,4 +1,4 @@
-"""Which of a configuration's values give way to a call's own, or to those of a later configuration."""
+"""Which of a configuration's values are overridden by a call's arguments, or by a later configuration."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def _has_unequal(stored: Mapping[str, object], pair: tuple[str, str]) -> bool:
 
 
 def _replaced_by(names: Collection[str], stored: Mapping[str, object]) -> set[str]:
-    """The stored keys that say in another way what `names` say."""
+    """The stored keys that give the same quantities as `names` in another form, such as a loss for a distance."""
     replaced = {other for name in names for other in same_stretch(name) | alternatives_of(name)}
     replaced |= {*SET_BY_PROFILE} if "profile" in names else {"profile"} if {*names} & {*LENGTHS, *LOSSES} else set()
     channel = {*names} & {*LENGTHS, *LOSSES, "profile"}
@@ -59,7 +59,7 @@ def _replaced_by(names: Collection[str], stored: Mapping[str, object]) -> set[st
 
 
 def overridden(stored: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """`arguments` over what is `stored`, which loses what they say in another way."""
+    """Merge `arguments` over the `stored` values, and drop the stored ones that they replace in another form."""
     within = arguments.get("within")
     replaced = _replaced_by(arguments, stored) | ({*within} if isinstance(within, Mapping) else set())
     kept = {name: value for name, value in stored.items() if name in arguments or name not in replaced}

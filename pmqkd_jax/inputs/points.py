@@ -31,7 +31,7 @@ from pmqkd_jax.tables.reader import Table, read_table
 if TYPE_CHECKING:
     import xarray as xr
 
-# Columns that a study writes and a lab book does not, as it may well have a key rate, an error rate or a status.
+# Columns that mark a table as one of our results. A user's own table may also have a key rate or a status.
 _OUR_MARKS = {"plob_fibre", "discreteness", "asymptotic_bound", "plob_from_km", "plob_to_km", "loss_limit_db"}
 
 
@@ -121,9 +121,10 @@ def _checked(
     """
 
     def protocol_name(spelling: str) -> str:
-        if name := {protocol.name.lower(): protocol.name for protocol in protocols}.get(_tidy(spelling)):
+        name = {protocol.name.lower(): protocol.name for protocol in protocols}.get(_tidy(spelling))
+        if name:
             return name
-        # The links of another's result serve any protocol that the call names.
+        # The links in a result of one protocol can be used with any protocol that the call names.
         return _tidy(spelling) if protocols and table.is_result else built_in(_tidy(spelling)).name
 
     if not {*np.unique(table.columns.get("status", "ok")).tolist()} <= {*STATUSES, "pending"}:

@@ -25,7 +25,9 @@ def checked_profile(
         if "min_elevation_deg" in names:
             raise InputError("min_elevation_deg needs a profile, with a column of elevations")
         return None
-    for name in (name for name in names if name in SET_BY_PROFILE):
+    clashing = [name for name in names if name in SET_BY_PROFILE]
+    if clashing:
+        name = clashing[0]
         hint = "extra_loss_db adds loss to every row" if name in ARM_INPUTS else "its rows and clock_hz give the rounds"
         raise InputError(f"{name} cannot be {'sought' if name == unknown else 'given'} beside a profile; {hint}")
     if "clock_hz" not in names or (unknown != "clock_hz" and np.isnan(grid.inputs["clock_hz"].values).any()):

@@ -14,7 +14,7 @@ from pmqkd_jax.atomic import PathLike
 from pmqkd_jax.formats import results
 from pmqkd_jax.inputs.profile_times import DatedColumns, durations_without, gaps_in, has_dates, with_seconds
 from pmqkd_jax.model.checks import range_message
-from pmqkd_jax.model.common import ARM_LOSSES, LINK, LOSSES
+from pmqkd_jax.model.common import ARM_LOSSES, LINK
 from pmqkd_jax.model.grid import Floats, Indices, Mask
 from pmqkd_jax.model.messages import InputError, shown, warn
 from pmqkd_jax.model.profile import Profile
@@ -35,7 +35,8 @@ _USED = by_name(
     Parameter("elevation_deg", low=-90, high=180, units="deg", aliases=("elevation angle",)),
     Parameter("efficiency", low=0, high=1,
               aliases=("link efficiency", "channel efficiency", "transmittance", "transmission", "eta", "eta_tot")),
-    *(replace(LINK[name], ends="[]", aliases=("channel loss", "link loss") * (name == "loss_db")) for name in LOSSES),
+    replace(LINK["loss_db"], ends="[]", aliases=("channel loss", "link loss")),
+    *(replace(LINK[name], ends="[]") for name in ARM_LOSSES),
 )
 # SatQuMA lists the factors of its efficiency beside it, and the range.
 _EXPLAINING = by_name(*map(Quantity, ("eta_diff", "eta_atm", "eta_sys")), Quantity("distance_km", units="km"))
@@ -158,7 +159,7 @@ def _order(table: Table) -> Indices:
 
 
 def _lit_durations(table: Table, order: Indices, is_dark: Mask) -> Floats | None:
-    """Each row's duration if the table has gaps. One between two rows without light is none: it is marked already."""
+    """Each row's duration, if the table has gaps. A long step between two rows without light needs no correction."""
     time = table.columns["time_s"][order]
     gaps = gaps_in(time) & ~(is_dark[1:] & is_dark[:-1])
     if not gaps.any():

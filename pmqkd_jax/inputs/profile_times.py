@@ -30,7 +30,8 @@ class DatedColumns(Vocabulary):
     """The columns of a profile whose times are text: `time`, `date` or both."""
 
     def match(self, cell: str) -> Header | None:
-        if found := _TIME_HEADER.fullmatch(visible(cell)):
+        found = _TIME_HEADER.fullmatch(visible(cell))
+        if found:
             return Header("date" if found["word"].lower() == "date" else "time")
         return super().match(cell)
 
@@ -76,7 +77,7 @@ def gaps_in(time_s: Floats) -> NDArray[np.bool_]:
 
 
 def durations_without(gaps: NDArray[np.bool_], time_s: Floats) -> Floats:
-    """Each row's duration. Beside a gap it reaches as far outwards as inwards, and between two it has a usual step."""
+    """Row durations. A row beside a gap is symmetric about its time, and one between two gaps lasts a usual step."""
     steps = np.where(gaps, np.nan, np.diff(time_s))
     lit, usual = (np.pad(each, 1, constant_values=np.nan) for each in (steps, usual_steps(steps)))
     usual = np.where(np.isnan(usual), np.nanmedian(steps), usual)

@@ -52,12 +52,12 @@ class Request:
 
     @functools.cached_property
     def inputs(self) -> frozenset[str]:
-        """The names of all that has a value in some way, and the unknown."""
+        """The names of all inputs that have a value, and of the unknown."""
         return frozenset({*self.origins, self.unknown} if self.unknown else self.origins)
 
     @property
     def cost(self) -> int:
-        """About how long a point takes, in searches of phase matching."""
+        """The approximate cost of a point, in units of one phase-matching search."""
         restricted = bool(self.within or self.inputs & self.variants.settings.keys())
         return self.variants.cost(restricted) * self.argmax.candidates.count
 
@@ -78,7 +78,7 @@ class Request:
         return list(dict.fromkeys(names))
 
     def valid_points(self, points: Points, choices: Choices) -> Mask:
-        """Those of `choices` that break no rule, whatever value is being tried for what is undecided."""
+        """A mask of the points of `choices` that break no rule, for any trial value of the unknown."""
         own = self.variants.where(choices, points)
         if self.fault is None:
             return own

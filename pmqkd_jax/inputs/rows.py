@@ -56,7 +56,7 @@ def read_rows(points: object, named: Mapping[str, Protocol]) -> Table:
 
 
 def without_overruled(call: Call, table: Table) -> Call:
-    """Without any configured profile, intervals and names in `best` that the table's columns contradict."""
+    """The call without any configured profile, intervals or names in `best` that the table's columns override."""
     configured = call.config or ()
     if "profile" in configured and (columns := [name for name in SET_BY_PROFILE if name in table.columns]):
         _warn_overruled(columns[0], "profile")
@@ -80,7 +80,7 @@ def _without_rows(table: Table, left_out: Mask, reason: str) -> Table:
 
 
 def _found_columns(table: Table) -> list[str]:
-    """A result's link parameters and choices that are missing just where it has none of its own.
+    """The link parameters and choices that an earlier study found. They are empty exactly where it found nothing.
 
     They are what `solve` sought, and the winners of `best`.
     """
@@ -92,7 +92,7 @@ def _found_columns(table: Table) -> list[str]:
 
 
 def _without_unsolved(table: Table, study: Study, inputs: Collection[str]) -> Table:
-    """Where an earlier study found nothing, its result holds no whole link. `inputs` are what this one would take."""
+    """Drop the rows in which an earlier study found nothing, as they lack some of this study's `inputs`."""
     status = table.columns.get("status", np.array(""))
     if not study.has_target:
         table = _without_rows(table, np.isin(status, _UNSOLVED), "for which solve found no link")
@@ -121,7 +121,7 @@ def _filled(
     """The columns, with each of the call's values in the rows that do not give that quantity in any way."""
     filled = dict(columns)
     for name in (name for name in given if name in variants.quantities):
-        # A loss rules over a length, and must not take a row's own from it.
+        # A loss overrides a length, so the call's loss must not be filled into a row that gives a length.
         others = same_quantity(name, variants.relations) | (
             same_stretch(name) & {*LENGTHS} if name in LOSSES else set()
         )
@@ -147,7 +147,7 @@ def _warn_overruled(column: str, name: str | None = None) -> None:
 
 
 def _is_protocol_column_used(table: Table, named: Mapping[str, Protocol]) -> bool:
-    """A column wins over the call, as for any choice. But it cannot name a user's protocol, nor displace one."""
+    """Whether a `protocol` column overrides the call. It cannot name a user's protocol, nor replace one."""
     found = {*table.columns["protocol"].tolist()} - {""}
     users = {name for name, protocol in named.items() if not protocol.is_built_in}
     if not found or (found <= {*PROTOCOLS, *named} and (not users or found & users)):
@@ -194,7 +194,8 @@ def _without_partial_settings(columns: Points, variants: Variants, chosen: Mappi
     for member in variants.members:
         is_own = variants.where(member, options) if len(options) == len(variants.varying) else True
         for finite in (True, False):
-            if formula := member.formula(finite):
+            formula = member.formula(finite)
+            if formula:
                 lacking = np.any([np.isnan(columns[name]) for name in formula.settings if name in columns], axis=0)
                 is_partial = is_partial | (is_own & lacking & (np.isfinite(columns.get("rounds", np.inf)) == finite))
     is_partial = is_partial & (columns.get("status", "") == "no_key")
@@ -202,7 +203,7 @@ def _without_partial_settings(columns: Points, variants: Variants, chosen: Mappi
 
 
 def _with_any_winners(columns: Points, variants: Variants, given: Collection[str]) -> Points:
-    """A result of `best` has no winner where it has no key. Any of the others gives none there either."""
+    """Fill the gaps that `best` leaves where there is no key with any candidate, since none of them has key there."""
     outcomes, filled = itertools.dropwhile(lambda name: name not in ("key_rate", "status"), columns), {}
     for name in (name for name in outcomes if name in variants.parameters and name not in given):
         cells = columns[name]
@@ -227,7 +228,7 @@ def _with_own_clock(columns: Points, given: list[str], variants: Variants) -> No
 
 
 def _warn_of_unused(table: Table, used: Mapping[str, Quantity | None], unknown: str | None) -> None:
-    """A result has many columns that no study reads. In any other table, each was put there for a reason."""
+    """Warn of the columns that are not used, unless the table is a result, which has many such columns."""
     unused = [
         name
         for name, cells in table.columns.items()
@@ -244,7 +245,7 @@ def _warn_of_unused(table: Table, used: Mapping[str, Quantity | None], unknown: 
 
 
 def _warn_of_foreign_cells(table: Table, chosen: Mapping[str, Any], variants: Variants) -> None:
-    """Rows of several protocols may fill cells that only another's can use."""
+    """Warn of filled cells that their row's protocol does not use, in a table of several protocols."""
     if table.is_result or not isinstance(chosen.get("protocol"), Variable):
         return
     defaults = {one.target: table.columns.get(one.source) for one in variants.relations if one.is_default}
@@ -277,7 +278,7 @@ def _input_columns(
     if study.has_target and not (table.is_result and call.target is not None):
         wanted += TARGETS
     found = settled_by(call.unknown, [*columns, *given], variants.relations)
-    # Two arms are not passed over for the whole distance: the station would move in silence.
+    # Two arms are never replaced by their total, which would move the station without notice.
     if call.unknown in (LENGTHS[0], LOSSES[0]) and sides_given(columns):
         found -= {*ARMS, *ARM_LOSSES}
     return {name: columns[name] for name in wanted if name in columns and name not in found}

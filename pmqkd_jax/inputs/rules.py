@@ -19,7 +19,7 @@ from pmqkd_jax.model.variants import Variants
 if TYPE_CHECKING:
     from pmqkd_jax.tables.reader import Table
 
-# Where a rule is broken, its message, and the values that fill the message's gaps.
+# A mask of where a rule is broken, its message, and the values for the message's placeholders.
 Faults = Iterator[tuple[Mask | np.bool_, str, tuple[Floats | float, ...]]]
 RUN = 2**20
 
@@ -29,7 +29,7 @@ class Scope(NamedTuple):
 
     variants: Variants
     within: Within
-    # What is sought or comes from a profile, and what follows from that. Each will be finite, but has no value yet.
+    # Inputs without a value yet: the unknown, those from a profile, and those derived from them. All will be finite.
     undecided: frozenset[str] = frozenset()
     profile: Profile | None = None
 
@@ -44,14 +44,14 @@ class Scope(NamedTuple):
         return self.has(quantity.name, points) & (points.get(quantity.name, np.nan) != quantity.default)
 
     def named(self, name: str, points: Points) -> tuple[str, tuple[Floats, ...]]:
-        """How a message speaks of a value, and what fills the gap in that."""
+        """The words for a value in a message, and the value for their placeholder."""
         return (f"{name} = {{}}", (points[name],)) if name in points else (name, ())
 
 
 class Rule(NamedTuple):
     faults: Callable[[Points], Faults]
     reads: tuple[str, ...]
-    column: str | None = None  # the one to blame in a points file
+    column: str | None = None  # the column that a message about a points file names
 
     def of(self, member: Choices, variants: Variants) -> Rule:
         """The rule for `member`'s points only."""
@@ -72,7 +72,7 @@ def any_broken(rules: list[Rule], points: Points) -> Mask:
 
 
 def _shown(value: float) -> str:
-    """Without the last digit's rounding, which a derived value has."""
+    """A value for a message, without the rounding error of a derived number."""
     return shown(float(f"{value:.15g}"))
 
 

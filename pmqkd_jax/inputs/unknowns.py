@@ -17,7 +17,7 @@ from pmqkd_jax.model.variants import Variants
 
 # These are sought from 0 to where the key must have ended, which depends on the link.
 ADDING_LOSS = (*LENGTHS, *LOSSES, "extra_loss_db", "attenuation_db_per_km")
-# The key may rise and then fall in these: an arm can be too short for a pinned share, and a clock too fast.
+# The key need not be monotonic in these: an arm can be too short for a pinned share, and a clock too fast.
 PEAKED = (*ARMS, *ARM_LOSSES, "clock_hz")
 # The value that mostly gives the most key, and the one that gives the least. Others are sought over their whole range.
 _ENDS = {
@@ -29,7 +29,7 @@ _ENDS = {
     "duration_s": (1e27, 1e-15),
     "gate_ns": (1e-12, 1e12),
 }
-# What is tried before the second end, in turn: the key of most links ends between the two.
+# Trial values, in order, before the far end of the range. For most links the key ends between the two.
 _GUESSES = {
     "rounds": (1e11, 1e8),
     "misalignment": (0.1, 0.21),
@@ -89,7 +89,7 @@ def settled_by(unknown: str | None, present: Collection[str], relations: Iterabl
 
 
 def check_effect(unknown: str, present: Collection[str], variants: Variants) -> None:
-    """Refuse to seek what cannot change the answer."""
+    """Refuse an unknown that has no effect on the key."""
     if unknown == "rounds" and not any(member.formula(True) for member in variants.members):
         raise InputError(f"rounds cannot be sought: {variants.name} is an asymptotic baseline, so rounds must be inf")
     if unknown in variants.irrelevant((True, False)):

@@ -1,4 +1,4 @@
-"""Warnings for inputs that play no part, or less of one than the user may think."""
+"""Warnings for inputs that are not used, or are used only in part."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def _described(variants: Variants, sizes: list[bool]) -> str:
-    """What is computed, as far as it decides which inputs are used."""
+    """The protocols and formulas of a call, in words for a warning."""
     protocol, *others = variants.protocols
     if others or len(protocol.formulas) == 1:
         return variants.name
@@ -109,7 +109,7 @@ def _warn_of_overriding_loss(stated: Collection[str], grid: Grid, scope: Scope) 
 
 
 def _warn_of_lost_coordinates(given: Mapping[str, Any], grid: Grid, scope: Scope) -> None:
-    """A default in place of something the user has in mind can overstate the key."""
+    """Warn of a DataArray's coordinates that name a link parameter, but are not used as its value."""
     variants = scope.variants
     declared = variants.parameters | variants.choices
     optional = (name for protocol in variants.protocols for name in protocol.optional if name not in protocol.converted)
@@ -138,7 +138,7 @@ def warn_of_unused(
 
 
 def warn_of_what_is_unread(protocol: Protocol, wanted: Collection[str], unread: Collection[str]) -> None:
-    """Name those of the inputs `wanted` that reach a user's rate only as what it does not read."""
+    """Warn of the inputs in `wanted` that a user's formula does not read, directly or through a derived value."""
     channel = (*ARMS, *ARM_LOSSES)
     reaches: dict[str, tuple[str, ...]] = dict.fromkeys((*LENGTHS, *LOSSES), channel)
     if protocol.unequal_arms:  # otherwise one arm stands for both

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-# Of each single test. A run takes a few hundred at most, so an honest one fails less than once in 1e8.
+# The false-alarm probability of one test. A run takes a few hundred, so an honest one fails once in 1e8 at most.
 FALSE_ALARM = 1e-11
 
 

@@ -68,7 +68,8 @@ def collect_counts(source: str, rows: Iterable[Row], phase_slices: int) -> Count
     by_setting: dict[str, dict[int | None, Row]] = {setting: {} for setting in INTENSITIES}
     for row in rows:
         _check_row(row, phase_slices)
-        if earlier := by_setting[row.setting].get(row.group):
+        earlier = by_setting[row.setting].get(row.group)
+        if earlier:
             raise InputError(f"{row}: this row repeats {earlier.place}; add them up, or remove one")
         by_setting[row.setting][row.group] = row
     for setting, listed in by_setting.items():

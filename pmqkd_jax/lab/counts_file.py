@@ -59,7 +59,8 @@ def read_counts(counts: Any, phase_slices: int) -> Counts:
     }
     for name in others:  # a misspelt `disclosed` must not pass for a note
         check_header(name, Vocabulary({DISCLOSED: _COUNTS[DISCLOSED]}), "counts")
-    if unused := [name for name in others if not is_note(name)]:
+    unused = [name for name in others if not is_note(name)]
+    if unused:
         warn(f"counts: not used, and carried through as text: {', '.join(unused)}")
     return _collected("counts", list(_rows(labels, columns)), others, phase_slices)
 
@@ -111,7 +112,8 @@ def _setting(cell: object) -> str:
 
 def _group(cell: object) -> int | None:
     word = _word(cell)
-    if number := _GROUP_NUMBER.fullmatch(word):
+    number = _GROUP_NUMBER.fullmatch(word)
+    if number:
         return int(number[1])
     if word != "all":
         raise InputError(f"group = {word[:60]!r} is not valid: write the number of one phase group, or all")

@@ -16,7 +16,7 @@ from pmqkd_jax.protocols.pm import PROBABILITIES, SOURCES
 
 @dataclass(frozen=True)
 class Design:
-    """What is None was not declared."""
+    """The declared settings of a run. A field is None if it was not declared."""
 
     mu_a: float
     mu_b: float

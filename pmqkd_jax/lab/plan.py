@@ -87,7 +87,8 @@ def complete_settings(
     best = optimize(bound=bound, phase_reference=phase_reference, **arguments)
     if best["key_rate"] > 0:
         return {name: float(best[name]) for name in wanted} | known
-    if lacking := [name for name in _SENT if name in wanted]:
+    lacking = [name for name in _SENT if name in wanted]
+    if lacking:
         raise InputError(
             "this link has no key, so there are no optimal settings to simulate. Give "
             f"{', '.join(lacking)} to simulate it all the same, or more rounds, or a shorter link"

@@ -86,7 +86,8 @@ def _sources(result: Findings) -> str:
     if result.intensity_error is not None:
         return ""
     text = "No uncertainty of the intensities was given, so they are taken as exact."
-    if (less := result.key_bits_at_1_percent) is not None:
+    less = result.key_bits_at_1_percent
+    if less is not None:
         text += f" An intensity_error of 1% would leave {less:,} bits, {1 - less / result.key_bits:.0%} fewer."
     return textwrap.fill(text, WIDTH)
 

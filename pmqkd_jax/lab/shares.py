@@ -150,7 +150,7 @@ def _gain_ratio(counts: Counts) -> float:
 
 
 def _sets(listed: Collection[int], kept: Sequence[int]) -> Iterator[list[int]]:
-    """What is tested: the kept groups together, all listed ones together, and each alone."""
+    """The sets of groups to test: the kept ones together, all listed ones together, and each alone."""
     candidates = [[group for group in kept if group in listed], list(listed), *([group] for group in listed)]
     return filter(None, candidates)
 

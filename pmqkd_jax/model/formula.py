@@ -75,11 +75,11 @@ class Formula:
 
     @property
     def functions(self) -> list[Function]:
-        """All that it has."""
+        """The functions that the formula has."""
         return [one for one in (self.rate, self.expected, self.key, self.planned, self.prepare) if one is not None]
 
     def cost(self, restricted: bool) -> int:
-        """About how long a search takes, in those of phase matching, if some setting is `restricted` or if none is."""
+        """The approximate cost of a search in units of phase matching's, with or without a `restricted` setting."""
         if self.planner:
             return 1
         return 2 * len(self.starts) if self.starts and not restricted else 128

@@ -38,7 +38,7 @@ class Profile:
 
     @property
     def durations_s(self) -> Floats:
-        """A row lasts halfway to each neighbour. The first and the last reach as far outwards as inwards."""
+        """Each row lasts until halfway to each neighbour. The first and the last are symmetric about their times."""
         return np.gradient(self.time_s) if self.lit_s is None else self.lit_s
 
     def check_has_window(self, name: str, low: float, high: float) -> None:
@@ -57,7 +57,7 @@ class Profile:
 
     @property
     def summary(self) -> str:
-        """Differs between any two that give different results."""
+        """A text that differs between any two profiles that give different results."""
         columns = np.stack([column for column in vars(self).values() if column is not None])
         return f"{len(self.time_s):,} rows with the digest {hashlib.sha256(columns.tobytes()).hexdigest()[:16]}"
 

@@ -119,6 +119,6 @@ class Variants:
         return {*self.settings, *self.choices, *self.parameters} - used
 
     def cost(self, restricted: bool) -> int:
-        """That of the slowest search."""
+        """The relative cost of the slowest search among the members."""
         slowest = max(formula.cost(restricted) for member in self.members for formula in member.formulas)
         return _PASS_COST if self.has_profile else slowest

@@ -36,7 +36,8 @@ def expected_counts(formula: Formula, link: Fields, settings: Fields) -> dict[st
     counts = resolved(formula.expected)(link, settings)
     if not isinstance(counts, Mapping) or not counts:
         raise InputError(f"counts must return a dict of numbers by name, but returns {counts!r:.60}")
-    if lacking := [name for one in formula.counts for name in (one.name, one.part_of) if name and name not in counts]:
+    lacking = [name for one in formula.counts for name in (one.name, one.part_of) if name and name not in counts]
+    if lacking:
         raise InputError(f"parts names {lacking[0]}, but counts returns only {', '.join(counts)}")
     return {name: _number(value, formula) for name, value in counts.items()}
 

@@ -119,7 +119,8 @@ def _value_label(quantity: Quantity, value: object, digits: int) -> str:
     units = "" if quantity.units in ("", "1") else f" {verbatim(quantity.units)}"
     if quantity.name in TARGETS:
         return f"target: ${amount}${units}" if value else "target: any key"
-    if symbol := _symbol(quantity):
+    symbol = _symbol(quantity)
+    if symbol:
         return f"${symbol} = {amount}${units}"
     if QUANTITIES.get(quantity.name) is quantity:
         return f"{quantity.label.lower()} ${amount}${units}"

@@ -21,12 +21,12 @@ from pmqkd_jax.search.multistart import Landscape, maximise
 
 _Task = tuple[Fields, Fields, Fields]  # links, and the lows and highs of their settings
 
-# Where key is too rare to find, the search first solves an easier link, with each of these multiplied by this much.
-_EASED = {"dark_count": 1e-3, "misalignment": 0.1, "rounds": 1e4}
+# Where key is too hard to find, the search first solves an easier link, with each of these multiplied by this much.
+_RELAXED = {"dark_count": 1e-3, "misalignment": 0.1, "rounds": 1e4}
 _LOSS_REMOVED = 0.999
 # Past this, any key lies far from the settings that are best elsewhere, and starts may not lead to it.
 _MOST_USUAL_MISALIGNMENT = 0.35
-_MOST_USUAL_ROUNDS = 1e20  # with more, one climb can end on a ledge of rounding noise
+_MOST_USUAL_ROUNDS = 1e20  # with more, rounding noise can stop a local optimisation early
 _MOST_USUAL_SATURATION = 4.0  # τ·clock·η; past it a peak can lie at far dimmer pulses than any start
 
 
@@ -35,11 +35,11 @@ class GeneralSolver(Solver):
     def key_rate(self, rate: Rate) -> Array:
         return jnp.where(jnp.isnan(rate.margin), jnp.nan, rate.key_rate)
 
-    def _eased(self, task: _Task, ease: Array) -> _Task:
+    def _relaxed(self, task: _Task, relaxation: Array) -> _Task:
         link, *limits = task
         losses = (name for name in (*ARMS, *ARM_LOSSES, "extra_loss_db") if name in link)
-        changed = {name: link[name] * (1 - _LOSS_REMOVED * ease) for name in losses}
-        changed |= {name: link[name] * factor**ease for name, factor in _EASED.items()}
+        changed = {name: link[name] * (1 - _LOSS_REMOVED * relaxation) for name in losses}
+        changed |= {name: link[name] * factor**relaxation for name, factor in _RELAXED.items()}
         return prepared(self.formula, Fields(link, **changed)), *limits  # type: ignore[return-value]
 
     def _margin_and_scale(self, task: _Task, point: Array) -> tuple[Array, Array]:
@@ -53,19 +53,19 @@ class GeneralSolver(Solver):
         low, high = limits or coordinates.declared_limits(settings, size)
         caps = {name: one.at_most for name, one in settings.items() if one.at_most}
         high = Fields(high, **{name: jnp.minimum(high[name], part * link[of]) for name, (part, of) in caps.items()})
-        landscape = Landscape(self._margin_and_scale, self._eased, coordinates.spans(domains))
-        top = maximise(
+        landscape = Landscape(self._margin_and_scale, self._relaxed, coordinates.spans(domains))
+        best = maximise(
             landscape, (link, low, high), *coordinates.box(domains, low, high, size), batch.length, batch.lanes
         )
         # A pinned setting must come back as it was given.
-        found = coordinates.decode(domains, top.point, low, high)
+        found = coordinates.decode(domains, best.point, low, high)
         exact = Fields({name: jnp.clip(found[name], low[name], high[name]) for name in settings})
-        return Optimum(exact, top.height, top.converged)
+        return Optimum(exact, best.height, best.converged)
 
 
 @dataclass(frozen=True)
 class GuidedSolver(Solver):
-    """One climb from each of the formula's `starts`. A pass's windows also follow any second peak."""
+    """A local optimisation from each of the formula's `starts`. For a pass it also reports any second maximum."""
 
     @property
     def found_names(self) -> tuple[str, ...]:
@@ -81,13 +81,13 @@ class GuidedSolver(Solver):
         def rate(link: Fields, point: Array) -> Rate:
             return self._rate(link, settings_at(point))
 
-        top, rival = best_of_starts(
+        best, rival = best_of_starts(
             rate, prepared(self.formula, link), logit(np.transpose(self.formula.starts)), batch.length, batch.lanes
         )
-        settings = Fields(settings_at(top.point), **{RIVAL + name: x for name, x in settings_at(rival).items()})
-        is_trusted = (top.height > 0) | (link.misalignment < _MOST_USUAL_MISALIGNMENT)
+        settings = Fields(settings_at(best.point), **{RIVAL + name: x for name, x in settings_at(rival).items()})
+        is_trusted = (best.height > 0) | (link.misalignment < _MOST_USUAL_MISALIGNMENT)
         is_trusted &= (link.rounds <= _MOST_USUAL_ROUNDS) | jnp.isinf(link.rounds)
         dead = dead_rounds(link)
         if len(self.formula.starts) > 1 and dead is not None:
             is_trusted &= dead * transmittances(link).eta < _MOST_USUAL_SATURATION
-        return Optimum(settings, jnp.maximum(top.height, 0.0), top.converged & is_trusted)
+        return Optimum(settings, jnp.maximum(best.height, 0.0), best.converged & is_trusted)

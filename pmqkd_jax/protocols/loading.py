@@ -45,7 +45,8 @@ def protocol_from(value: Any) -> Protocol:
     protocol = _from_file(value) if names_a_file(value) else value if isinstance(value, Protocol) else built_in(value)
     if PROTOCOLS.get(protocol.name, protocol) != protocol:
         raise InputError(f"a built-in protocol is called {protocol.name}; give yours another name")
-    if taken := sorted({*CHOICES} & {quantity.name for quantity in protocol.own}):
+    taken = sorted({*CHOICES} & {quantity.name for quantity in protocol.own})
+    if taken:
         raise InputError(f"the protocol {protocol.name}: the name {taken[0]} is taken by the package; choose another")
     return protocol
 

@@ -24,18 +24,18 @@ from pmqkd_jax.protocols.solver import Solver
 Intervals = dict[str, tuple[Floats, Floats]]
 # The search kernel: from a number of links, their rows and any limits' rows, to the settings, rate and convergence.
 Run = Callable[..., Floats]
-_SAME_RATE = 1e-7  # two searches whose rates differ by less have found the same top
+_SAME_RATE = 1e-7  # two searches whose rates differ by less have found the same maximum
 # These reach a built-in formula only through the arms' losses and the dark-count probability.
 _FOR_USERS_ONLY = {*ARMS, "attenuation_db_per_km", "gate_ns"}
 
 
 class Planner:
-    """That of a formula of which only the settings' domains and any starts are known. Others replace its methods."""
+    """The default planner, which needs only the settings' domains and any starts. A protocol may subclass it."""
 
     solver: type[Solver] = GeneralSolver
 
     def cases(self, solver: Solver, points: Points, intervals: Intervals) -> Iterator[tuple[Mask | np.bool_, Solver]]:
-        """Masks that share out the links, each with a solver that is specialised for its own."""
+        """Partition the links by masks, each with a solver that is specialised for its links."""
         # Dead time would cost a pass a division at each of its nodes. A user's rate may read it, and so keeps it.
         is_ideal = (points["dead_time_ns"] == 0) & bool(solver.formula.starts)
         yield is_ideal, without(solver, "dead_time_ns")

@@ -28,7 +28,7 @@ class Optimum(NamedTuple):
     Attributes:
         settings: The best ones. Within the package, those that come closest to key where there is none.
         key_rate: In bits per round; NaN where no setting has a rate at all.
-        converged: Whether the search reached the top.
+        converged: Whether the search converged to the maximum.
     """
 
     settings: Fields
@@ -78,14 +78,14 @@ class Solver(abc.ABC):
         return 0
 
     def counts(self, link: Fields, settings: Fields) -> dict[str, Array]:
-        """Those expected in one round."""
+        """The counts expected in one round."""
         return _over_links(partial(expected_counts, self.formula), prepared(self.formula, link), settings)
 
     def rate(self, link: Fields, settings: Fields) -> Rate:
         return self._rate(prepared(self.formula, link), settings)
 
     def _rate(self, link: Fields, settings: Fields) -> Rate:
-        """Of a link that has been prepared, as a search does once before its steps."""
+        """The rate of a link that has been prepared already, as a search does once before its steps."""
         objective = partial(pooled, self.formula)
 
         def of_one(link: Fields, settings: Fields) -> Rate:

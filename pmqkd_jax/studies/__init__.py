@@ -1,1 +1,1 @@
-"""What users call, on xarray: optimize, evaluate, limits and solve."""
+"""The studies optimize, evaluate, limits and solve, which return xarray Datasets."""

@@ -124,7 +124,8 @@ def result_of(request: Request, results: Points) -> Result:
         if name not in coords
     }
     attrs = {"study": request.study.name, "pmqkd_jax_version": __version__}
-    if ranked := request.argmax.candidates.sizes:
+    ranked = request.argmax.candidates.sizes
+    if ranked:
         attrs["best"] = ",".join(ranked)
     if request.profile:
         attrs["profile"] = request.profile.sketch()

@@ -74,7 +74,8 @@ def _computed(request: Request, device: str, progress: bool) -> Result:
         raise nowhere_defined(request)
     warn_of(request, concerns)
     result = result_of(request, results)
-    if crossing := crossing_of(request, concerns):
+    crossing = crossing_of(request, concerns)
+    if crossing:
         result.attrs["crossing"] = crossing
     return result
 

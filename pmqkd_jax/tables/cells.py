@@ -89,11 +89,13 @@ def read_number(cell: str) -> Number | None:
         return None
     if not text.isascii():
         text = text.translate(_PLAIN_SIGNS)
-    if infinity := _INFINITY.fullmatch(text):
+    infinity = _INFINITY.fullmatch(text)
+    if infinity:
         return Number(dict.fromkeys(".,", Decimal(f"{infinity[1]}inf")))
     if len(text) > LONGEST_NUMBER:
         raise _unreadable(cell)
-    if power := _POWER_OF_TEN.fullmatch(text):
+    power = _POWER_OF_TEN.fullmatch(text)
+    if power:
         text = f"{power[1] or 1}e{power[2] or power[3].translate(_SUPERSCRIPTS)}"
     parts = _NUMBER.fullmatch(text)
     if not parts:

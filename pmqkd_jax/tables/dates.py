@@ -64,7 +64,8 @@ def _unreadable(cells: Sequence[str], index: int) -> CellError:
 def _times_of_day(cells: Sequence[str]) -> Floats:
     seconds = np.empty(len(cells))
     for index, cell in enumerate(cells):
-        if not (found := _TIME_OF_DAY.fullmatch(cell)):
+        found = _TIME_OF_DAY.fullmatch(cell)
+        if not found:
             raise _unreadable(cells, index)
         days, hours, minutes, rest, half = found.groups()
         hour = int(hours) % 12 + 12 * (half.upper() == "PM") if half else int(hours)

@@ -92,7 +92,8 @@ class Vocabulary:
     def refusal(self, cell: str) -> InputError:
         """The error for a `cell` that names no known column."""
         cell = visible(cell)[:_LONGEST]
-        if name := self._needing_unit.get(_key(cell)):
+        name = self._needing_unit.get(_key(cell))
+        if name:
             unit = self._quantities[name].units
             return InputError(f"the column {cell!r} has no unit; did you mean {name!r}, or '{cell} ({unit})'?")
         return unknown_name("column", cell, self.inputs)

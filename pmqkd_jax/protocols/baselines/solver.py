@@ -1,4 +1,4 @@
-"""The search for a baseline's one intensity: a single climb in its logarithm, from a good guess."""
+"""The search for a baseline's one intensity: one local optimisation of its logarithm, from a good guess."""
 
 from __future__ import annotations
 

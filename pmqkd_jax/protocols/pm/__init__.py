@@ -11,7 +11,7 @@ from pmqkd_jax.model.relations import Relation
 
 # Above this, the decoy analysis's assumption of continuous phases earns a warning.
 MOST_DISCRETENESS = 1e-4
-# Of the discrete bound's slack. The factor is fitted; any slack is valid.
+# The limits and the factor of the discrete bound's slack. The factor is fitted; any slack is valid.
 LEAST_SLACK, MOST_SLACK, SLACK_FACTOR = 1e-12, 0.25, 0.8
 
 # fmt: off

@@ -33,7 +33,7 @@ class PhaseMatchingPlanner(Planner):
             yield sources & ~equal, case
 
     def order(self, points: Points) -> Indices | None:
-        """A step costs what its lane with the most groups costs, so like goes with like. The slowest go first."""
+        """Sort by falling `phase_slices`, since a step of a batch costs as much as its link with the most groups."""
         slices = points["phase_slices"]
         return np.argsort(~slices.astype(np.uint8), kind="stable") if np.ptp(slices) else None
 
@@ -52,7 +52,8 @@ class PhaseMatchingPlanner(Planner):
             links = np.stack([np.broadcast_to(row, count) for row in link_rows(solver, points)])
             return search_confined(solver.problem, run, links, points["phase_slices"], intervals)
         rows = run(count, link_rows(solver, points))
-        if BY_LAWS in solver.link_names and len(stuck := np.flatnonzero(rows[-1] == 0)):
+        stuck = np.flatnonzero(rows[-1] == 0)
+        if BY_LAWS in solver.link_names and len(stuck):
             again = subset(points, stuck) | {BY_LAWS: np.array(1.0)}
             keep_better(rows, stuck, run(len(stuck), link_rows(solver, again)))
         return rows

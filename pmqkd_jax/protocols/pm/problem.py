@@ -1,4 +1,4 @@
-"""What phase matching's search is asked: a kind of problem, which is compiled, and a task, which is traced."""
+"""The inputs of phase matching's search: a static `Problem`, and a traced `Task` for each link."""
 
 from __future__ import annotations
 

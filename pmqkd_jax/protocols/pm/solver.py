@@ -13,7 +13,7 @@ from pmqkd_jax.protocols.pm.problem import Limits, Problem, Task, task_for
 from pmqkd_jax.protocols.pm.start import starting_point
 from pmqkd_jax.protocols.solver import Batch, Optimum, Solver
 
-# A further row of a search's links. It is 1 for a second try, if the climb from the fitted start did not converge.
+# A further row of a search's links. It is 1 for a second try, if the search from the fitted start did not converge.
 BY_LAWS = "by laws"
 
 

@@ -36,7 +36,7 @@ _SAFETY_FACTOR = 5.0
 _LEAST_RECOVERY = 0.025
 
 
-class Course(NamedTuple):
+class WalkInputs(NamedTuple):
     """The inputs of a walk, which stay constant throughout it."""
 
     task: Task
@@ -70,11 +70,11 @@ class Walk(NamedTuple):
         return self._replace(stage=jnp.where(when, _DONE, self.stage))
 
 
-def begin(course: Course) -> Walk:
-    guess = course.guess
+def begin(given: WalkInputs) -> Walk:
+    guess = given.guess
     zero, groups = jnp.zeros_like(guess.groups), jnp.maximum(guess.groups, 1.0)
     stage = jnp.where(guess.groups == 0, _DONE, _GUESS)
-    return Walk(trust_region.begin(course.start), groups, stage, Best(guess.point, groups, zero, zero))
+    return Walk(trust_region.begin(given.start), groups, stage, Best(guess.point, groups, zero, zero))
 
 
 def _to_beat(walk: Walk) -> Array:
@@ -91,9 +91,9 @@ def _cannot_win(climb: trust_region.Climb, to_beat: Array) -> Array:
     return (optimistic < needed) & (climb.bfgs.gain >= 0) & (climb.margin > -jnp.inf)
 
 
-def advance(problem: Problem, course: Course, walk: Walk) -> Walk:
+def advance(problem: Problem, given: WalkInputs, walk: Walk) -> Walk:
     """Take one step, which costs one value and gradient. The result of a finished walk does not change."""
-    task, start = course.task, course.start
+    task, start = given.task, given.start
     slope = trust_region.slope_of(
         lambda at: rate_at(problem, task, as_point(problem, at), walk.groups), walk.climb.trial
     )
@@ -119,7 +119,7 @@ def advance(problem: Problem, course: Course, walk: Walk) -> Walk:
     # A finished walk idles at one group, since a step costs as much as the batch's largest number of groups.
     groups = jnp.where(stage == _DONE, 1.0, jnp.where(ended, jnp.where(go_below, below, above), walk.groups))
     # The mismatch, and so the drift, goes as the square of the number of groups.
-    drift = course.guess.drift * ((groups * groups - best.groups * best.groups) / (4 * best.groups + 4))
+    drift = given.guess.drift * ((groups * groups - best.groups * best.groups) / (4 * best.groups + 4))
     trial = jnp.clip(regroup(problem, best.point, best.groups, groups) + drift, start.low, start.high)
     return Walk(climb.restarted(trial, ended), groups, stage, best)
 
@@ -143,14 +143,14 @@ def best_of_all(problem: Problem, tasks: Task, table: Array, count: Array, lanes
     """Walk the first `count` of a batch of `tasks`, from the guesses in their `table`."""
     sides = box(problem, tasks)
 
-    def inputs(which: Array) -> Course:
-        return Course(*look_up(problem, tasks, table, which), columns(sides, which) if tasks.limits else sides)
+    def inputs(which: Array) -> WalkInputs:
+        return WalkInputs(*look_up(problem, tasks, table, which), columns(sides, which) if tasks.limits else sides)
 
     return run_pool(begin, partial(advance, problem), Queue(inputs, count, width(tasks)), lanes)
 
 
 def search_one(problem: Problem, task: Task, skip: Array) -> Optimum:
     """Optimise one link. With `skip`, the starting point is returned at once."""
-    course = Course(task, starting_point(problem, task), box(problem, task))
-    walk = lax.while_loop(lambda walk: ~walk.done, partial(advance, problem, course), begin(course).abandoned(skip))
+    given = WalkInputs(task, starting_point(problem, task), box(problem, task))
+    walk = lax.while_loop(lambda walk: ~walk.done, partial(advance, problem, given), begin(given).abandoned(skip))
     return optimum_of(problem, task, walk.best)

@@ -24,7 +24,7 @@ Family = Callable[[int, Floats, int], Sample]
 
 
 def exponential_family(dead_rounds: float) -> Family:
-    """What the counts of a formula with `exponential_in` are made of, for τ·clock up to `dead_rounds`.
+    """The exponentials of which the counts of a formula with `exponential_in` consist, for τ·clock up to `dead_rounds`.
 
     The light m·u that arrives is an intensity m times u = s·t_a + (1 − s)·t_b, for Alice's share s. A count is a sum
     of 1, 1 − e^(−m·u) and e^(−m·u) times 1, u or √(t_a·t_b), each times what dead time leaves.

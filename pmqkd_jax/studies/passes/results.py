@@ -24,8 +24,8 @@ _KEPT: weakref.WeakKeyDictionary[Profile, dict[tuple[float, str, float], Windows
 _MOST_KEPT = 4
 
 
-def _heights(searches: Iterable[Searched], count: int, names: Iterable[str] = ()) -> tuple[Floats, Floats, Floats]:
-    """The key bits, or else the margin; whether that is the optimum; and a row for each of `names` that was found."""
+def _objective(searches: Iterable[Searched], count: int, names: Iterable[str] = ()) -> tuple[Floats, Floats, Floats]:
+    """The window search's objective (key bits, or the margin without key), its convergence, and a row for each name."""
     names = list(names)
     rows = np.full((2 + len(names), count), np.nan)
     for group, found, results, is_optimum in searches:
@@ -36,7 +36,7 @@ def _heights(searches: Iterable[Searched], count: int, names: Iterable[str] = ()
 
 
 def _windows(dispatcher: Dispatcher, choices: Choices, points: Points, count: int, cut: float) -> Windows | None:
-    """Those of the rows from the elevation `cut` on, for the `count` `points`."""
+    """The windows of the rows at or above the elevation `cut`, for `count` `points`."""
     profile, kind = dispatcher.request.profile, choices.serving([True])[0].exponential_in
     assert profile is not None
     rows = profile.ranked(cut)
@@ -90,13 +90,13 @@ def _optimised(
 
     def searched(passes: Indices, tries: Indices) -> tuple[Floats, Floats, Floats]:
         searches = dispatcher.search(links(passes, tries), len(tries))
-        heights, is_optimum, found = _heights(searches, len(tries), [*names, *(RIVAL + name for name in names)])
+        heights, is_optimum, found = _objective(searches, len(tries), [*names, *(RIVAL + name for name in names)])
         fell_short[passes[is_optimum == 0]] = True
         return heights, found[: len(names)], found[len(names) :]
 
     def at_settings(passes: Indices, tries: Indices, settings: Floats) -> Floats:
         found = dict(zip(names, settings, strict=True))
-        return _heights(dispatcher.recall(links(passes, tries), len(tries), found), len(tries))[0]
+        return _objective(dispatcher.recall(links(passes, tries), len(tries), found), len(tries))[0]
 
     kept, settings = best_windows(windows, Heights(searched, at_settings), low, high)
     found = dict(zip(names, settings, strict=True)) | {"converged": ~fell_short}
@@ -105,7 +105,7 @@ def _optimised(
 
 
 def pass_results(dispatcher: Dispatcher, points: Points, count: int) -> Points:
-    """Those of `optimize`; or of `evaluate`, which keeps all the rows that may be kept."""
+    """The results of `optimize` for a pass; or of `evaluate`, which keeps every row that is allowed."""
     optimises, results = dispatcher.request.study.optimises, dispatcher.invalid_results(points, count)
     for which, windows in _groups(dispatcher, points, count):
         for name in ("key_rate", "bits_per_second", "key_bits", "status"):  # where no row at all may be kept

@@ -80,7 +80,8 @@ class Windows:
         self._means, self._in_step = np.cumsum(arms * seconds, axis=1) / self.kept_s, np.array_equal(*arms)
         self.light = np.cumsum(np.sqrt(arms[0] * arms[1]) * seconds)  # about what the key is proportional to
         for size in _SIZES if is_simple and self._in_step else _SIZES[1:]:
-            if found := _decomposed(arms, seconds, family, size):
+            found = _decomposed(arms, seconds, family, size)
+            if found:
                 self._nodes, self._weights = found
                 return
         raise InputError(
@@ -90,7 +91,7 @@ class Windows:
         )
 
     def links(self, windows: Indices) -> Points:
-        """What takes the place of the distance and the rounds: the mean losses, the duration and the nodes."""
+        """The windows as link inputs: their mean losses, duration and nodes, in place of a distance and rounds."""
         means, weights = self._means[:, windows], self._weights[:, windows] / self.kept_s[windows]
         # The whole transmittance is the product of two equal arms'.
         power = 0.5 if self._is_whole else 1.0

@@ -20,7 +20,7 @@ from pmqkd_jax.protocols.pm.table import table_of
 @partial(jax.jit, static_argnums=0)
 def walked(problem, tasks, correcting):
     """Each link's steps, and its rate."""
-    course = walk.Course(tasks, starting_point(problem, tasks, correcting), box(problem, tasks))
+    course = walk.WalkInputs(tasks, starting_point(problem, tasks, correcting), box(problem, tasks))
 
     def step(state):
         return walk.advance(problem, course, state[0]), state[1] + ~state[0].done
