@@ -98,7 +98,8 @@ def test_only_a_protocols_own_folder_names_it_or_its_settings():
     words = "|".join(SETTINGS.keys() - {"groups", *WINDOW})
     pattern = re.compile(rf"\b({words})\b|[\"']groups[\"']|\.groups\b(?!\()")
     for module in (module for module in MODULES if not module.startswith(MAY_KNOW_A_PROTOCOL)):
-        assert not pattern.search(MODULES[module].read_text(encoding="utf-8")), module
+        code = re.sub(r'(?s)""".*?"""', "", MODULES[module].read_text(encoding="utf-8"))  # a docstring has examples
+        assert not pattern.search(code), module
         assert not [other for other in GRAPH[module] if other.startswith(PROTOCOL_FOLDERS)], module
 
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pmqkd_jax.model.grid import Indices
 from pmqkd_jax.physics.numerics import Tree, select
 
 Output = TypeVar("Output")
@@ -25,7 +24,7 @@ def zero_columns(like: Tree, size: int) -> Tree:
     return jax.tree.map(lambda rows: jnp.zeros((*rows.shape[:-1], size), rows.dtype), like)
 
 
-def entries(table: Array, rows: Indices, which: Array) -> Array:
+def entries(table: Array, rows: np.ndarray, which: Array) -> Array:
     """`table[rows][..., which]` as a flat gather. Otherwise XLA fetches and transposes whole columns for each use."""
     row_offsets = (table.shape[1] * rows).astype(np.int32).reshape(-1, *(1,) * which.ndim)
     return jnp.take(table.ravel(), (row_offsets + which).ravel(), mode="clip").reshape(*rows.shape, *which.shape)

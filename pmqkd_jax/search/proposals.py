@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmqkd_jax.model.grid import Floats
-
 # For a continuous coordinate. Its sigmoid comes within 1e-65 of 0, and as close to 1 as float64 still resolves.
 COORDINATE_BOUNDS = (-150.0, 30.0)
 CANDIDATES = 64  # points evaluated to choose one start
@@ -31,7 +29,7 @@ class Proposals(NamedTuple):
     is_smooth: Array  # whether the function is free of noise at the best point
 
 
-def _cells(points: Floats, count: int, axis: int) -> list[Floats]:
+def _cells(points: np.ndarray, count: int, axis: int) -> list[np.ndarray]:
     """Split `points` into `count` equal cells, at the median of one axis after another."""
     if count == 1:
         return [points]
@@ -39,7 +37,7 @@ def _cells(points: Floats, count: int, axis: int) -> list[Floats]:
     return [cell for half in halves for cell in _cells(half, count // 2, axis + 1)]
 
 
-def _sobol_sets(size: int) -> Floats:
+def _sobol_sets(size: int) -> np.ndarray:
     """Sobol points in the unit cube, indexed by set, coordinate, cell and candidate."""
     from scipy.stats import qmc
 
@@ -48,11 +46,11 @@ def _sobol_sets(size: int) -> Floats:
     return np.array([_cells(points, CELLS, 4 * index) for index, points in enumerate(sets)]).transpose(0, 3, 1, 2)
 
 
-def _logit(fraction: Floats) -> Floats:
+def _logit(fraction: np.ndarray) -> np.ndarray:
     return np.log(fraction / (1 - fraction))
 
 
-def _integer_at(fraction: Array | Floats, low: Array, high: Array, logarithmic: Array) -> Array:
+def _integer_at(fraction: Array | np.ndarray, low: Array, high: Array, logarithmic: Array) -> Array:
     """The integer that lies a `fraction` of the way from `low` to `high`, on a linear or a logarithmic scale."""
     count = high - low + 1
     return low + jnp.floor(jnp.where(logarithmic, (count + 1) ** fraction - 1, count * fraction))
@@ -88,7 +86,7 @@ class Proposer:
         along = np.eye(self.size, dtype=bool)[:, :, None, None]
         lines = jnp.where(along, self._line(low, high)[:, None], centre)
 
-        def table(values: Floats) -> Array:
+        def table(values: np.ndarray) -> Array:
             return jnp.moveaxis(jnp.take(values, sample_set, axis=0, mode="clip"), 0, -1)
 
         stretched = _logit(self._sobol_sets) * np.reshape(_SET_SCALES, (-1, 1, 1, 1))

@@ -1,8 +1,10 @@
 """Code that was replaced in memory is used by the next call, and by no other process."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -64,14 +66,19 @@ def test_any_change_of_a_constant_a_table_or_a_function_changes_the_digest(chang
     assert current_code() == clean and clean.is_ours
 
 
-def test_a_constant_slice_is_part_of_the_digest(monkeypatch):
-    """From Python 3.14 on, a slice with constant ends is among a function's constants."""
-    digests = set()
-    for end in (1, 2):
-        code = (lambda x: x).__code__.replace(co_consts=(slice(end),))
-        monkeypatch.setattr(bb84.bb84_rate, "__code__", code)
-        digests.add(current_code().digest)
-    assert len(digests) == 2
+def test_an_edit_of_the_source_changes_the_digest_and_one_after_the_import_bypasses_stored_traces(tmp_path):
+    """The edit is of a constant slice, which from Python 3.14 on leaves a function's instructions as they are."""
+    shutil.copytree(Path(pm.__file__).parent, tmp_path / "pmqkd_jax")
+    edit = "import pathlib; path = pathlib.Path('pmqkd_jax/protocols/pm/groups.py');"
+    edit += "path.write_text(path.read_text('utf-8').replace('[:3]', '[0:3]'), 'utf-8');"
+
+    def code(meanwhile=""):
+        program = f"import pmqkd_jax; {meanwhile} from pmqkd_jax.engine.code_digest import current_code as code;"
+        return subprocess.check_output([sys.executable, "-c", program + "print(*code())"], cwd=tmp_path, text=True)
+
+    (before, _), (during, is_stored), (after, is_stored_again) = (code(step).split() for step in ("", edit, ""))
+    assert before == current_code().digest and len({before, during, after}) == 3
+    assert (is_stored, is_stored_again) == ("False", "True")
 
 
 def test_the_libraries_that_are_traced_are_part_of_a_traces_name():

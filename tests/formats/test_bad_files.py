@@ -112,7 +112,7 @@ def test_bad_output_paths_are_refused(tmp_path, name, message):
 def test_checking_paths_and_reading_points_import_nothing_heavy(tmp_path):
     (tmp_path / "links.csv").write_text("distance_km\n100\n")
     script = (
-        "import sys; from pmqkd_jax.formats import results; from pmqkd_jax.studies import points;"
+        "import sys; from pmqkd_jax.formats import results; from pmqkd_jax.inputs import points;"
         "points.read_points('links.csv');"
         f"[results.check_output('a' + ending) for ending in {ALL}];"
         "print({'jax', 'xarray', 'pandas', 'zarr', 'scipy', 'h5py', 'openpyxl', 'pyarrow'} & set(sys.modules))"

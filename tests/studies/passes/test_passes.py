@@ -134,8 +134,8 @@ def test_solve_sweep_and_best_take_a_profile(tmp_path):
     same(pm.optimize(**link | {"clock_hz": clock["clock_hz"].item()})["key_bits"], 1e4, rtol=1e-6)
     with pytest.raises(ValueError, match="Give one in bits"):
         pm.solve("extra_loss_db", target="200bit/s", **link)
-    grid = link | {"protocol": "efficient_bb84,pm,sns", "extra_loss_db": [0, 10]}
-    with pytest.warns(pm.ModelWarning, match="sns cannot sum its counts over a profile"):
+    grid = link | {"protocol": "efficient_bb84,pm,bb84", "extra_loss_db": [0, 10]}
+    with pytest.warns(pm.ModelWarning, match="bb84 cannot sum its counts over a profile"):
         every, best = pm.optimize(**grid), pm.optimize(**grid, best="protocol")
         pm.sweep(tmp_path / "a.zarr", **grid)
     xr.testing.assert_equal(pm.load(tmp_path / "a.zarr"), every)
@@ -188,7 +188,7 @@ def test_every_form_of_table_gives_the_same_profile(tmp_path):
         ("", {"distance_km": 3}, "extra_loss_db adds loss to every row"),
         ("", {"min_elevation_deg": 10}, "no column of elevations"),
         ("", {"within": {"kept_s": (1.2, 1.8)}}, "fits no number of the profile's rows: kept_s runs from 1 to 2"),
-        ("", {"protocol": "bb84"}, "bb84 cannot sum its counts over a profile; pm and efficient_bb84 can"),
+        ("", {"protocol": "bb84"}, "bb84 cannot sum its counts over a profile; pm, efficient_bb84, sns, mode_pairing"),
     ],
 )
 def test_refusals_name_the_row_or_the_cause(tmp_path, text, more, message):
