@@ -16,7 +16,7 @@ import operator
 import pkgutil
 import sys
 import uuid
-from pathlib import Path
+from collections.abc import Callable, Collection
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import NamedTuple
 
@@ -25,11 +25,12 @@ import numpy as np
 
 from pmqkd_jax.sources import PACKAGE_FOLDER, SOURCES_AT_IMPORT, TRACED_FOLDERS, traced_sources
 
-_PACKAGE = "pmqkd_jax"
+_PACKAGE, _FOLDER = "pmqkd_jax", str(PACKAGE_FOLDER)
 # A trace's name includes the versions of these libraries. An object from unittest is a user's mock.
 _LIBRARIES = {"jax", "jaxlib", "numpy", "optax", *sys.stdlib_module_names} - {"unittest"}
 _CONSTANTS = (str, bytes, numbers.Number, np.generic, type(None), slice, range)
 _MUTABLE = (ModuleType, type, FunctionType, dict, list, set, jax.custom_jvp)
+_EMPTY_CELL = CellType()
 _SPECIAL_METHODS = ("__call__", "__init__", "__post_init__", "__getattr__", "__getitem__")
 # Where partial, property, classmethod, jit and custom_jvp keep what they wrap.
 _WRAPPED = ("__wrapped__", "__func__", "func", "args", "keywords", "fget", "fun", "jvp")
@@ -74,18 +75,16 @@ def _is_users(value: object) -> bool:
     origin = _origin(value)
     if origin == _PACKAGE and isinstance(value, FunctionType):
         # A dataclass's __init__ is generated, and so has no file.
-        return value.__name__ != "__init__" and not Path(value.__code__.co_filename).is_relative_to(PACKAGE_FOLDER)
+        return value.__name__ != "__init__" and not value.__code__.co_filename.startswith(_FOLDER)
     return origin != _PACKAGE and origin not in _LIBRARIES
 
 
 def _label(value: object) -> str:
     """Text for an object without its parts, which is the same in every process."""
-    if isinstance(value, _CONSTANTS):
-        return repr(value)
     if isinstance(value, np.ndarray | jax.Array):
         return f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
     if isinstance(value, CodeType):
-        return f"{value.co_filename.removeprefix(str(PACKAGE_FOLDER))}:{value.co_firstlineno} {value.co_qualname}"
+        return f"{value.co_filename.removeprefix(_FOLDER)}:{value.co_firstlineno} {value.co_qualname}"
     return f"{_origin(value)} {type(value).__name__} {getattr(value, '__name__', '')}"
 
 
@@ -96,11 +95,24 @@ def _members(namespace: ModuleType | type) -> list[object]:
     return [*names, *(members[name] for name in names)]
 
 
+def _function_parts(function: FunctionType) -> list[object]:
+    closure = [cell.cell_contents for cell in function.__closure__ or () if cell != _EMPTY_CELL]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, *closure]
+
+
+def _watcher(value: object) -> Callable[[], Collection[object]]:
+    """A function that lists what a mutable `value` holds at present. It is called for every study, so it is quick."""
+    if isinstance(value, ModuleType | type):
+        return vars(value).values
+    if isinstance(value, FunctionType):
+        return functools.partial(_function_parts, value)
+    return functools.partial(_parts, value)
+
+
 def _parts(value: object) -> list[object]:
     """The objects that `value` holds, any of which a user could replace."""
     if isinstance(value, FunctionType) and _origin(value) not in _LIBRARIES:
-        closure = [cell.cell_contents for cell in value.__closure__ or () if cell != CellType()]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, *closure]
+        return _function_parts(value)
     if isinstance(value, ModuleType | type):
         return _members(value) if _origin(value) == _PACKAGE else []
     if isinstance(value, dict):
@@ -119,8 +131,8 @@ class _Snapshot:
 
     def __init__(self) -> None:
         self._labels: list[str] = []
-        self._numbers: dict[int, int] = {}  # the position of each of `_mutables`, by id
-        self._mutables: list[tuple[object, list[object]]] = []  # each with its parts
+        self._seen: dict[int, tuple[int, object]] = {}  # by id: a number, and the object, so that the id stays its own
+        self._watched: list[tuple[Callable[[], Collection[object]], list[object]]] = []
         self._arrays: list[tuple[np.ndarray, bytes]] = []
         self._has_users_code = False
         for module in _modules():
@@ -132,15 +144,21 @@ class _Snapshot:
             self.code = Code(hashlib.sha256("\n".join([sources, *self._labels]).encode()).hexdigest(), is_ours=True)
 
     def _add(self, value: object) -> None:
-        if id(value) in self._numbers:
-            self._labels.append(f"object {self._numbers[id(value)]}")
+        if isinstance(value, _CONSTANTS):
+            self._labels.append(repr(value))
+            return
+        if id(value) in self._seen:
+            self._labels.append(f"object {self._seen[id(value)][0]}")
             return
         parts = _parts(value)
         self._labels.append(f"{_label(value)} with {len(parts)} parts")
         self._has_users_code |= _is_users(value)
-        if isinstance(value, _MUTABLE):
-            self._numbers[id(value)] = len(self._mutables)
-            self._mutables.append((value, parts))
+        if not isinstance(value, tuple | frozenset):  # whether two equal ones are one object can vary
+            self._seen[id(value)] = len(self._seen), value
+        is_library = isinstance(value, ModuleType | type | FunctionType) and _origin(value) in _LIBRARIES
+        if isinstance(value, _MUTABLE) and not is_library:
+            watcher = _watcher(value)
+            self._watched.append((watcher, list(watcher())))
         elif isinstance(value, np.ndarray):
             self._arrays.append((value, value.tobytes()))
         for part in parts:
@@ -148,8 +166,8 @@ class _Snapshot:
 
     def is_current(self) -> bool:
         """Whether nothing has been replaced since. This is far quicker than taking another snapshot."""
-        for value, before in self._mutables:
-            now = _parts(value)
+        for watcher, before in self._watched:
+            now = watcher()
             if len(now) != len(before) or not all(map(operator.is_, now, before)):
                 return False
         return all(array.tobytes() == before for array, before in self._arrays)
