@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
 
 _CALLBACKS = ("pure_callback", "io_callback")
 _RELATIVE_STEP = 1e-5  # for a central difference, truncation and rounding are then both near 1e-10
 
 
-def calls_back(jaxpr: core.Jaxpr) -> bool:
+def calls_back(jaxpr: Jaxpr) -> bool:
     """Whether a trace runs Python code whose result it uses."""
+    from jax.extend import core  # slow to import, and only users' protocols need it
+
     if any(equation.primitive.name in _CALLBACKS for equation in jaxpr.eqns):
         return True
     return any(calls_back(inner) for equation in jaxpr.eqns for inner in core.jaxprs_in_params(equation.params))
