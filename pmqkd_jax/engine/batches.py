@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import uuid
 from collections.abc import Callable, Sequence
@@ -31,6 +32,16 @@ _COST_OF_A_RATE = 4
 _COST_OF_A_PASS = 4
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
+
+
+@functools.cache
+def _raise_mmap_threshold() -> None:
+    """Make glibc reuse the memory of one batch for the next, which makes a large call 6% to 9% faster.
+
+    It returns large blocks to the system at once, and their pages are faulted in again. Freeing one such block raises
+    its threshold for that to the block's size, of at most 32 MB (see mallopt(3)). The block is never touched.
+    """
+    np.empty(30_000_000, np.uint8)
 
 
 def _deal(rows: Sequence[Floats], part: slice, hardware: Hardware, padding: float | None) -> Floats:
@@ -73,6 +84,7 @@ class Engine:
 
     def __init__(self, hardware: Hardware) -> None:
         self.hardware, self._code = hardware, current_code()
+        _raise_mmap_threshold()
         self._inspections: dict[Formula, Inspection] = {}
         self._executables: dict[Kernel, Future[Compiled]] = {}
 

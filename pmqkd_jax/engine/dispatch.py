@@ -118,7 +118,7 @@ class Dispatcher:
             yield Searched(group, own, self._evaluated(group, own), own.get("converged", np.array(True)))
 
     def reported(self, searches: Iterable[Searched], points: Points, count: int) -> Points:
-        """The results of `searches`. Where there is no key, there are no settings."""
+        """The results of `searches`, which are used up. Where there is no key, there are no settings."""
         parts = []
         for group, found, columns, is_optimum in searches:
             rate = np.nan_to_num(columns["key_rate"])
@@ -141,18 +141,24 @@ class Dispatcher:
         return results | {"status": np.full(count, INVALID, np.uint8)}
 
     def _gathered(self, parts: list[tuple[Group, Points]], points: Points, count: int) -> Points:
+        """The results of all points. Where one group has them all, in order, its arrays are taken over uncopied."""
+        types = {name: np.uint8 if name == "status" else np.float64 for name in self._names}
         if sum(group.size for group, _ in parts) < count:
             results = self.invalid_results(points, count)
         else:
-            results = {name: np.empty(count, np.uint8 if name == "status" else float) for name in self._names}
+            results = {name: np.empty(count, kind) for name, kind in types.items()}
         for group, columns in parts:
             rate, rounds = columns["key_rate"], group.links["rounds"]
             if "bits_per_second" in results:
                 columns["bits_per_second"] = rate * group.links["clock_hz"]
             if "key_bits" in results:
                 columns["key_bits"] = rate * np.where(np.isinf(rounds), np.nan, rounds)
-            for name, values in results.items():
-                values[group.which] = columns.get(name, np.nan)
+            for name, kind in types.items():
+                values = columns.get(name, np.nan)
+                if isinstance(group.which, slice) and np.shape(values) == (count,):
+                    results[name] = np.asarray(values, kind)
+                else:
+                    results[name][group.which] = values
         return results
 
     def _groups(self, points: Points, count: int) -> Iterator[Group]:

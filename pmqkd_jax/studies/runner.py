@@ -38,9 +38,8 @@ _PROBES = 16  # `limits` and `solve` search so many links at once for each of th
 def compute_points(dispatcher: Dispatcher, points: Points, count: int) -> Points:
     """The study's flat results."""
     study = dispatcher.request.study
-    return (find_limits if study.finds_reach else find_value if study.has_target else results_for)(
-        dispatcher, points, count
-    )
+    compute = find_limits if study.finds_reach else find_value if study.has_target else results_for
+    return compute(dispatcher, points, count)
 
 
 def result_names(request: Request) -> list[str]:
