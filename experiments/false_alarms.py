@@ -1,6 +1,7 @@
 """How often `analyze` doubts the counts of an honest simulated run.
 
 python -m experiments.false_alarms --runs 1000
+python -m experiments.false_alarms --runs 1000 --protocol pm_bright
 """
 
 import argparse
@@ -8,10 +9,12 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import pmqkd_jax as pm
+from pmqkd_jax.lab.sampling import multinomial
 
-KINDS = ("long", "short", "bright", "drifting", "compensated", "unequal arms", "leaking")
+KINDS = ("long", "short", "bright", "drifting", "compensated", "unequal arms", "leaking", "saturated")
 _DOUBTS = ("clicks are missing", "no phase offset", "has no errors", "counts contradict")
 
 
@@ -19,7 +22,7 @@ def honest_run(kind: str, random: np.random.Generator) -> dict[str, Any]:
     """Arguments for `simulate`. A third of the links are flawless, which puts their error rates right on the limit."""
     flawless, bright = random.random() < 1 / 3, kind == "bright"
     mu = random.uniform(0.3, 1) if bright else random.uniform(0.02, 0.3)
-    arm = 0.0 if bright else random.uniform(0, 175)
+    arm = 0.0 if bright else random.uniform(0, 100 if kind == "saturated" else 175)
     drifts = {"drifting": random.uniform(0, 360) + random.normal(0, random.choice([0, 5, 60]), 20)}
     drifts["compensated"] = random.uniform(0, 360, 50)
     return {
@@ -34,16 +37,41 @@ def honest_run(kind: str, random: np.random.Generator) -> dict[str, Any]:
         "extinction_db": random.uniform(10, 40) if kind == "leaking" else None,
         "drift_deg": drifts.get(kind, random.uniform(0, 360) if bright else 0.0),
         "post_compensate": kind == "compensated",
+        **({"clock_hz": 1e9, "dead_time_ns": 10 ** random.uniform(1, 5)} if kind == "saturated" else {}),
     }
 
 
-def false_alarms(kind: str, runs: int, seed: int) -> tuple[list[str], int]:
+def with_bright_decoy(run: dict[str, Any], kind: str, random: np.random.Generator) -> dict[str, Any]:
+    """The same run for `pm_bright`. Half of them have the bound `discrete`, and any number of signal slices."""
+    nu = 1.0 if kind == "bright" and random.random() < 0.5 else random.uniform(0.15, 1)
+    run = run | {"protocol": "pm_bright", "mu": nu * random.uniform(0.05, 0.9 if kind == "bright" else 0.3), "nu": nu}
+    run |= {"p_weak": None, "p_signal": 0.8, "p_bright": 0.12, "phase_slices": int(random.choice([8, 12, 16, 16, 32]))}
+    if random.random() < 0.5:
+        slices = 2 * int(random.integers(2, run["phase_slices"] // 2 + 1))
+        run |= {"bound": "discrete", "signal_slices": slices, "tilt": 1e-6}
+    if kind == "unequal arms":
+        run["alice_share"] = random.uniform(0.1, 0.9)
+    return run
+
+
+def with_decoy_groups(counts: pd.DataFrame, slices: int, random: np.random.Generator) -> pd.DataFrame:
+    """With rows for the bright decoy's groups, which `simulate` does not list."""
+    sent = int(counts.loc[counts["setting"] == "bright", "sent"].item())
+    shares = multinomial(random, sent, [2 / slices] * (slices // 2 - 1))
+    rows = pd.DataFrame({"setting": "bright", "group": map(str, range(len(shares))), "sent": shares, "clicks": 0})
+    return pd.concat([counts, rows.astype({"sent": "Int64", "clicks": "Int64"})], ignore_index=True)
+
+
+def false_alarms(kind: str, runs: int, seed: int, protocol: str = "pm") -> tuple[list[str], int]:
     """What `analyze` doubted in `runs` honest runs, and how many earned key. Every other one declares groups."""
     random = np.random.default_rng([seed, KINDS.index(kind)])
     alarms, with_key = [], 0
     for index in range(runs):
-        counts = pm.simulate(seed=int(random.integers(2**32)), **honest_run(kind, random))
+        seed, run = int(random.integers(2**32)), honest_run(kind, random)
+        counts = pm.simulate(seed=seed, **(run if protocol == "pm" else with_bright_decoy(run, kind, random)))
         arguments = counts.attrs["analyze"] | {"rounds": None} | ({"groups": None} if index % 2 else {})
+        if protocol == "pm_bright":
+            counts, arguments["tilt"] = with_decoy_groups(counts, arguments["phase_slices"], random), None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pm.ModelWarning)
             result = pm.analyze(counts, **arguments)
@@ -57,9 +85,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000, help="of each kind")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--protocol", choices=("pm", "pm_bright"), default="pm")
     arguments = parser.parse_args()
     for kind in KINDS:
-        alarms, with_key = false_alarms(kind, arguments.runs, arguments.seed)
+        alarms, with_key = false_alarms(kind, arguments.runs, arguments.seed, arguments.protocol)
         print(
             f"{kind}: {arguments.runs} runs, {with_key} with key, {len(alarms)} false alarms", *alarms[:5], sep="\n  "
         )

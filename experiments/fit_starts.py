@@ -18,16 +18,20 @@ from experiments.links import any_links, plausible_links
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.physics.link import LinkBuilder
 from pmqkd_jax.physics.rate import Fields
-from pmqkd_jax.protocols.pm import PM, fitted, walk
+from pmqkd_jax.protocols.planner import solver_for
+from pmqkd_jax.protocols.pm import fitted, walk
 from pmqkd_jax.protocols.pm.coordinates import as_point, rate_at, regroup
 from pmqkd_jax.protocols.pm.link import channel_of
 from pmqkd_jax.protocols.pm.problem import Problem, Task, task_for
 from pmqkd_jax.protocols.pm.start import scaling_laws, starting_point
 from pmqkd_jax.protocols.pm.table import table_of
+from pmqkd_jax.protocols.register import PROTOCOLS
 from pmqkd_jax.search.columns import columns, width
 from pmqkd_jax.search.trust_region import Slope, slope_of
 
-BOUNDS = ("chernoff", "joint", "discrete")
+# The protocol and the bound of each network.
+NETWORKS = {bound: ("pm", bound) for bound in ("chernoff", "joint", "discrete")}
+NETWORKS |= {f"bright_{bound}": ("pm_bright", bound) for bound in ("chernoff", "discrete")}
 WIDTH, BATCH = 24, 512
 _DIFFERENCE_STEP = 1e-4
 _Training = tuple[fitted.Network, optax.OptState]
@@ -47,8 +51,14 @@ class Examples(NamedTuple):
     tolerance: jax.Array  # a shortfall of the margin that is too small to matter
 
 
-def tasks_of(links: pd.DataFrame) -> Task:
-    link = LinkBuilder.of(Choices.of(PM, {}))({name: links[name].to_numpy(float) for name in links})
+def problem_of(protocol: str, bound: str) -> Problem:
+    """The search for free settings on unequal arms."""
+    choices = Choices.of(PROTOCOLS[protocol], {"bound": bound})
+    return solver_for(choices, choices.formula(True)).problem
+
+
+def tasks_of(links: pd.DataFrame, protocol: str = "pm") -> Task:
+    link = LinkBuilder.of(Choices.of(PROTOCOLS[protocol], {}))({name: links[name].to_numpy(float) for name in links})
     del link["dead_time_ns"]
     return task_for(channel_of(Fields({name: jnp.broadcast_to(values, len(links)) for name, values in link.items()})))
 
@@ -67,8 +77,8 @@ def _examples(problem: Problem, tasks: Task) -> tuple[Examples, jax.Array]:
     margins, _, gradients = jax.lax.map(slope, (points, jnp.stack([*[best.groups] * len(steps), more])))
     hessian = (gradients[size:-1] - gradients[:size]) / (2 * _DIFFERENCE_STEP)
     found = Examples(
-        features=laws.features,
-        slices=tasks.channel.phase_slices,
+        features=laws.features if problem.decoy.scheme.is_bright else laws.features[:-1],
+        slices=tasks.channel.signal_slices,
         law_diagonal=laws.inverse_hessian,
         law_groups=laws.groups,
         groups=best.groups,
@@ -77,16 +87,20 @@ def _examples(problem: Problem, tasks: Task) -> tuple[Examples, jax.Array]:
         hessian=(hessian + hessian.swapaxes(0, 1)) / 2,
         tolerance=jnp.where(margins[0] > 0, 3e-5, 1e-4 - 1e-3 * margins[0]),
     )
-    return found, (best.failures == 0) & ~laws.has_no_key & (margins[0] > -0.6)
+    is_peak = (best.failures == 0) & ~laws.has_no_key & (margins[0] > -0.6)
+    if problem.decoy.scheme.is_bright:  # the walk finds a second maximum at all groups, and must start near the first
+        is_peak &= (best.groups < found.slices / 2) | (best.groups <= 3)
+    return found, is_peak
 
 
-def examples(bound: str, count: int) -> Examples:
+def examples(protocol: str, bound: str, count: int) -> Examples:
     """The examples with a well-defined maximum, from seeds that neither the benchmark nor the tests use."""
     with warnings.catch_warnings(action="ignore"):
-        ideal, flawed = any_links(count, True, bound, seed=1000), any_links(count // 4, True, bound, 1002, "flawed")
-    links = pd.concat([ideal, flawed.drop(columns="phase_reference"), plausible_links(count, bound, seed=1000)])
-    problem = Problem(next(formula for formula in PM.formulas if formula.name == bound), equal_arms=False)
-    found, is_peak = _examples(problem, tasks_of(links.fillna({"extinction_db": np.inf, "intensity_error": 0.0})))
+        ideal = any_links(count, True, bound, 1000, protocol=protocol)
+        flawed = any_links(count // 4, True, bound, 1002, "flawed", protocol).drop(columns="phase_reference")
+    links = pd.concat([ideal, flawed, plausible_links(count, bound, 1000, protocol)])
+    tasks = tasks_of(links.fillna({"extinction_db": np.inf, "intensity_error": 0.0}), protocol)
+    found, is_peak = _examples(problem_of(protocol, bound), tasks)
     lengths = np.sqrt(found.law_diagonal)
     curvatures = np.linalg.eigvalsh(np.nan_to_num(found.hessian * lengths * lengths[:, None]).T).T
     # Along a flat direction the position of the maximum is meaningless, and the search should keep the laws' step.
@@ -116,7 +130,7 @@ def loss(network: fitted.Network, batch: Examples) -> jax.Array:
 def fit(found: Examples, steps: int) -> fitted.Network:
     random, size = np.random.default_rng(0), len(found.shift)
     network = fitted.Network(
-        first=random.normal(0, 0.4, (len(fitted.LEAST_FEATURES) + 1, WIDTH)),
+        first=random.normal(0, 0.4, (len(found.features) + 1, WIDTH)),
         groups=np.zeros((WIDTH + 1, 1)),
         second=random.normal(0, 0.25, (WIDTH + 3, WIDTH)),
         last=np.zeros((WIDTH + 1, size + 3, size)),
@@ -140,10 +154,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--links", type=int, default=30_000)
     parser.add_argument("--steps", type=int, default=20_000)
-    parser.add_argument("--only", nargs="+", choices=BOUNDS, default=BOUNDS)
+    parser.add_argument("--only", nargs="+", choices=NETWORKS, default=NETWORKS)
     arguments = parser.parse_args()
     networks = dict(fitted.NETWORKS)
-    networks |= {bound: fit(examples(bound, arguments.links), arguments.steps) for bound in arguments.only}
+    networks |= {name: fit(examples(*NETWORKS[name], arguments.links), arguments.steps) for name in arguments.only}
     layers = {f"{bound}.{name}": layer for bound, one in networks.items() for name, layer in one._asdict().items()}
     np.savez(str(fitted.WEIGHTS_FILE), **{name: np.float32(layer) for name, layer in layers.items()})
 

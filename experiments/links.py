@@ -28,11 +28,19 @@ def typical_links(count: int, rounds: float, seed: int = 0) -> pd.DataFrame:
     )
 
 
-def plausible_links(count: int, bound: str = "chernoff", seed: int = 0) -> pd.DataFrame:
+def _with_signal_slices(links: pd.DataFrame, bound: str, random: np.random.Generator) -> pd.DataFrame:
+    """For `pm_bright`. With the bound `discrete`, half of the links get 4 signal slices, and the rest any number."""
+    slices = links["phase_slices"].to_numpy()
+    if bound == "discrete":
+        slices = np.where(random.random(len(links)) < 0.5, 4, 2 * random.integers(2, slices // 2 + 1))
+    return links.assign(signal_slices=slices)
+
+
+def plausible_links(count: int, bound: str = "chernoff", seed: int = 0, protocol: str = "pm") -> pd.DataFrame:
     """Links on equal arms with hardware that is in use, up to 550 km."""
     random = np.random.default_rng(seed)
     spread, arm = partial(_log_uniform, random, count=count), random.uniform(0, 275, count)
-    return pd.DataFrame(
+    links = pd.DataFrame(
         {
             "distance_a_km": arm,
             "distance_b_km": arm,
@@ -47,9 +55,14 @@ def plausible_links(count: int, bound: str = "chernoff", seed: int = 0) -> pd.Da
             "epsilon": spread(1e-22, 1e-7),
         }
     )
+    if protocol == "pm":
+        return links
+    return _with_signal_slices(links.assign(phase_slices=random.choice([8, 12, 16, 16, 16, 32], count)), bound, random)
 
 
-def any_links(count: int, finite: bool, bound: str = "chernoff", seed: int = 0, kind: str = "") -> pd.DataFrame:
+def any_links(
+    count: int, finite: bool, bound: str = "chernoff", seed: int = 0, kind: str = "", protocol: str = "pm"
+) -> pd.DataFrame:
     """Links over the whole domain, edges included, and a quarter of them on unequal arms.
 
     Their lengths are set by their reach on equal arms: four in ten lie just inside it, one in ten past it.
@@ -89,8 +102,13 @@ def any_links(count: int, finite: bool, bound: str = "chernoff", seed: int = 0, 
     if kind == "saturated":
         links = links.assign(dead_time_ns=spread(1e3, 1e5), clock_hz=spread(1e8, 1e10))
     if bound == "discrete":  # which is meant for few slices
-        links["phase_slices"] = mixed(links["phase_slices"].to_numpy(), 2 * random.integers(2, 6, count), 0.6)
-    reach = np.nan_to_num(pm.limits(points=links, bound=bound)["reach_km"].values, nan=50.0, posinf=1000.0)
+        links["phase_slices"] = mixed(
+            links["phase_slices"].to_numpy(), 2 * random.integers(2, 6, count), 0.6 if protocol == "pm" else 0.2
+        )
+    if protocol == "pm_bright":
+        links = _with_signal_slices(links, bound, random)
+    reach = pm.limits(points=links, protocol=protocol, bound=bound)["reach_km"].values
+    reach = np.nan_to_num(reach, nan=50.0, posinf=1000.0)
     part = mixed(random.random(count), 1 - spread(1e-5, 0.03), 4 / 9)
     arm = reach / 2 * mixed(part, 1 + spread(1e-4, 0.3))
     if kind == "saturated":

@@ -28,12 +28,17 @@ def _default(quantity: Quantity) -> str:
 
 
 def _applies_to(name: str) -> str:
-    """The protocols that have a setting or a result; or their formulas, where only some do."""
+    """The protocols that have a setting, and in brackets their formulas that do, unless that is all of them."""
     found = []
     for protocol in PROTOCOLS.values():
-        having = [formula.name for formula in protocol.formulas if name in (*formula.settings, *formula.results)]
-        found += [protocol.name] if len(having) == len(protocol.formulas) else having
-    return ", ".join(f"`{each}`" for each in found) or "a profile"
+        having = [formula for formula in protocol.formulas if name in (*formula.settings, *formula.results)]
+        if len(having) == len(protocol.formulas):
+            found.append(f"`{protocol.name}`")
+        elif having and having == [formula for formula in protocol.formulas if formula.finite]:
+            found.append(f"`{protocol.name}` (finite N)")
+        elif having:
+            found.append(f"`{protocol.name}` ({', '.join(formula.name for formula in having)})")
+    return ", ".join(found) or "a profile"
 
 
 def tables() -> dict[str, str]:

@@ -111,9 +111,11 @@ def _settings(settings: Settings | Mapping[str, ArrayLike], choices: Choices, fo
 
 
 def _choices(protocol: str | Protocol, **options: str) -> Choices:
-    return Choices.of(
-        protocol_from(protocol), {name: check_choice(CHOICES[name], one) for name, one in options.items()}
-    )
+    chosen = {name: check_choice(CHOICES[name], one) for name, one in options.items()}
+    choices = Choices.of(protocol_from(protocol), chosen)
+    if not choices.formulas:
+        raise InputError(f"bound = {chosen['bound']} does not serve {choices.protocol.name}")
+    return choices
 
 
 def _has_released_settings(protocol: Protocol) -> bool:
@@ -147,8 +149,8 @@ def key_rate(
         link: The link.
         settings: A `Settings`, or a dict by name. The probabilities are taken as given: keep their sum at 1.
         protocol: A built-in protocol's name, or your own `Protocol`.
-        bound, asymptotic_bound, phase_reference: The choices of `pm`. The bounds `joint` and `discrete` are this
-            project's, and are not peer reviewed.
+        bound, asymptotic_bound, phase_reference: The choices of `pm` and `pm_bright`. The bounds `joint` and
+            `discrete` are this project's, and are not peer reviewed.
         parameters: The link parameters that `Link` lacks, such as `intensity_error` or those of your own protocol.
 
     Example:

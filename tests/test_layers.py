@@ -39,7 +39,8 @@ MAY_IMPORT = {
     "cli": {*_BASE, "protocols", "inputs", "engine", "tables", "formats", "studies", "plots", "lab", "sweeps"},
 }
 PROTOCOL_FOLDERS = tuple(
-    f"protocols.{name}" for name in ("pm", "baselines", "three_intensities", "efficient_bb84", "sns", "mode_pairing")
+    f"protocols.{name}"
+    for name in ("pm", "pm_bright", "baselines", "three_intensities", "efficient_bb84", "sns", "mode_pairing")
 )
 # The released `pure.Settings`, and the flags of `analyze` and `simulate`, are phase matching's.
 MAY_KNOW_A_PROTOCOL = (*PROTOCOL_FOLDERS, "protocols.register", "lab", "cli.lab", "pure")

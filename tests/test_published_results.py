@@ -10,7 +10,7 @@ import xarray as xr
 
 import pmqkd_jax as pm
 from experiments import plob_map, validation
-from experiments.protocols import PROTOCOLS
+from experiments.protocols import COMMON
 from pmqkd_jax.protocols.register import CHOICES, PARAMETERS
 
 ROOT = Path(__file__).parents[1]
@@ -88,7 +88,7 @@ def test_the_crossings_and_reaches_are_todays(name):
 @pytest.mark.slow
 def test_the_winners_are_todays():
     stored = sample(read("winners"))
-    found = pm.optimize(points=stored[["distance_km", "misalignment", "rounds"]], protocol=PROTOCOLS, best="protocol")
+    found = pm.optimize(points=stored[["distance_km", "misalignment", "rounds"]], best="protocol", **COMMON)
     assert_same(found, stored, ["key_rate"], rtol=1e-6)
     assert found["protocol"].values.tolist() == stored["protocol"].fillna("").tolist()
 

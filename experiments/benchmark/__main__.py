@@ -10,7 +10,7 @@ import jax
 import pmqkd_jax as pm
 from experiments.benchmark.command import command
 from experiments.benchmark.files import files
-from experiments.benchmark.optima import cost, throughput
+from experiments.benchmark.optima import bright, cost, throughput
 from experiments.benchmark.passes import passes
 from experiments.benchmark.protocols import protocols
 from experiments.benchmark.questions import questions
@@ -20,7 +20,8 @@ from pmqkd_jax.engine.devices import choose_hardware
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (throughput, protocols, passes, questions, cost, command, files, scale)}
+    every = (throughput, bright, protocols, passes, questions, cost, command, files, scale)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
     parser.add_argument("--only", default=",".join(parts), help="a comma list of the parts to run")

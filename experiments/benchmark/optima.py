@@ -11,8 +11,10 @@ import pandas as pd
 import pmqkd_jax as pm
 from experiments.benchmark.timing import fastest, in_turns
 from experiments.links import any_links, typical_links
-from experiments.rivals.scalar_model import CHERNOFF, DISCRETE, EVEN, JOINT, prepared
-from experiments.rivals.scipy_search import quick_optimum
+from experiments.rivals import bright_model, scalar_model
+from experiments.rivals.scalar_model import CHERNOFF, DISCRETE, EVEN, JOINT
+from experiments.rivals.scipy_search import descend, quick_optimum
+from experiments.rivals.source_model import IDEAL
 from pmqkd_jax.cores import usable_cores
 from pmqkd_jax.engine.compilation import compile_lowered
 from pmqkd_jax.engine.devices import choose_hardware
@@ -23,20 +25,24 @@ from pmqkd_jax.protocols.pm.problem import Problem
 LINKS, SCIPY_LINKS = 100_000, 300
 
 
-def race(name: str, links: pd.DataFrame, bound: str, device: str) -> None:
+def race(name: str, links: pd.DataFrame, bound: str, device: str, protocol: str = "pm") -> None:
     """The three methods on the same links. SciPy does a sample on one core, and is credited with all."""
-    from experiments.rivals.numba_search import quick_optima  # the other parts run without Numba
+    from experiments.rivals import numba_search  # the other parts run without Numba
 
-    rows = [prepared(row) for row in links.to_dict("records")]
+    model, quick_optima = scalar_model, numba_search.quick_optima
+    if protocol == "pm_bright":
+        model, quick_optima = bright_model, numba_search.quick_bright_optima
+    one_by_scipy = partial(quick_optimum, descend=partial(descend, cost=model.cost), first_guess=model.first_guess)
+    rows = [model.prepared(IDEAL | row) for row in links.to_dict("records")]
     table = np.array(rows)
     models = np.where(
         np.isinf(links["rounds"]), EVEN, {"chernoff": CHERNOFF, "joint": JOINT, "discrete": DISCRETE}[bound]
     )
     quick_optima(table[:2], models[:2])  # neither side is timed while it compiles
-    (optimize := partial(pm.optimize, points=links, bound=bound, device=device))()
+    (optimize := partial(pm.optimize, points=links, protocol=protocol, bound=bound, device=device))()
 
     (ours, numba), (found, by_numba) = in_turns([optimize, partial(quick_optima, table, models)], 3, repeats=(5, 1))
-    scipy, by_scipy = fastest(lambda: list(map(quick_optimum, rows[:SCIPY_LINKS], models.tolist())), repeats=1)
+    scipy, by_scipy = fastest(lambda: list(map(one_by_scipy, rows[:SCIPY_LINKS], models.tolist())), repeats=1)
     rates = [found["key_rate"].values, by_numba, np.array(by_scipy)]
     best = np.maximum(rates[0], rates[1])
     best[:SCIPY_LINKS] = np.maximum(best[:SCIPY_LINKS], rates[2])
@@ -56,6 +62,14 @@ def throughput(device: str) -> None:
     race("typical, asymptotic", typical_links(LINKS, np.inf), "chernoff", device)
     mixed = pd.concat([any_links(15_000, finite=True), any_links(5_000, finite=False, seed=1)])
     race("whole domain", mixed.sample(frac=1, random_state=0), "chernoff", device)
+
+
+def bright(device: str) -> None:
+    print("| `pm_bright` | pmqkd_jax | Numba | SciPy | over Numba | over SciPy |\n|---|---|---|---|---|---|")
+    links = typical_links(LINKS, 1e12)
+    race("typical, `chernoff`", links, "chernoff", device, "pm_bright")
+    race("typical, `discrete`", links, "discrete", device, "pm_bright")
+    race("typical, `discrete`, d = 4", links.assign(signal_slices=4), "discrete", device, "pm_bright")
 
 
 def gradient_seconds(found: Any, bound: str, device: str, batch: int) -> float:

@@ -12,6 +12,10 @@ from typing import Any
 from experiments.rivals import scalar_model
 from experiments.rivals.scalar_model import CHERNOFF, Link, entropy, expected, sigmoid
 
+# The values of a link without these flaws.
+IDEAL = {"extinction_db": math.inf, "min_extinction_db": math.inf, "intensity_error": 0.0}
+IDEAL |= {"phase_reference": "locked", "dead_time_ns": 0.0, "clock_hz": 1.0}
+
 
 def prepared(row: Mapping[str, Any]) -> Link:
     half_slice = math.pi / row["phase_slices"]

@@ -14,12 +14,16 @@ from pmqkd_jax.cli.arguments import Command, config_option, merged_arguments
 from pmqkd_jax.cli.delivery import say_written
 from pmqkd_jax.cli.options import choice_options, flag_of, list_option, quantity_options
 from pmqkd_jax.cli.overwriting import check_configured_output
-from pmqkd_jax.lab.inputs import MEASURED_BOUNDS, PER_SENDER, QUANTITIES, with_kept_groups
+from pmqkd_jax.lab import plan
+from pmqkd_jax.lab.inputs import MEASURED_BOUNDS, PER_SENDER, PROTOCOLS, QUANTITIES, for_analysis, for_one_protocol
 from pmqkd_jax.model.messages import InputError, shown
-from pmqkd_jax.protocols.pm import PM, PROBABILITIES, SOURCES
+from pmqkd_jax.protocols.pm import SOURCES
 from pmqkd_jax.protocols.register import CHOICES
 
 _options = functools.partial(quantity_options, metavar="VALUE", known=QUANTITIES)
+_protocol = list_option(
+    "--protocol", metavar="|".join(PROTOCOLS), help="pm_bright if the decoy is brighter than the signal  [default: pm]"
+)
 _bound = list_option(
     "--bound",
     metavar="|".join(MEASURED_BOUNDS),
@@ -30,10 +34,11 @@ _bound = list_option(
 
 @click.command(cls=Command)
 @click.argument("counts")
+@_protocol
 @_options(["mu", "nu"], absent="none; required, or each sender's own")
 @_options(PER_SENDER)
 @_options(SOURCES)
-@_options(PROBABILITIES.names, absent="from the rounds sent")
+@_options(["p_signal", "p_weak", "p_bright", "p_vacuum"], absent="from the rounds sent")
 @list_option(
     "--kept-groups",
     metavar="LIST",
@@ -45,7 +50,8 @@ _bound = list_option(
 )
 @_bound
 @_options(["tilt", "slack"], absent="chosen like the groups")
-@_options(["epsilon", "secrecy", "ec_efficiency", "leaked_bits", "phase_slices", "clock_hz", "duration_s"])
+@_options(["epsilon", "secrecy", "ec_efficiency", "leaked_bits", "phase_slices", "signal_slices"])
+@_options(["clock_hz", "duration_s", "dead_time_ns"])
 @list_option(
     "--rounds",
     metavar="VALUE",
@@ -58,7 +64,7 @@ def analyze(counts: str, as_json: bool, **flags: Any) -> None:
 
     COUNTS is a text, .xlsx or .parquet table like this one, or - for standard input. sent counts the rounds in which
     both senders chose the setting. Only signal groups with a row can be kept. A further column, disclosed,
-    gives the size of the sample in which a group's errors were counted.
+    gives the size of the sample in which a group's errors were counted. pm_bright has bright in place of weak.
 
     \b
     setting,group,sent,clicks,errors
@@ -69,18 +75,19 @@ def analyze(counts: str, as_json: bool, **flags: Any) -> None:
     """
     from pmqkd_jax.lab.analyze import analyze as run_analysis
 
-    result = run_analysis(counts, **merged_arguments(flags, adapt=with_kept_groups))
+    result = run_analysis(counts, **merged_arguments(flags, adapt=for_analysis))
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
 
 
 @click.command(cls=Command)
-@_options(name for name in PM.parameters if name not in ("rounds", "min_elevation_deg"))
+@_protocol
+@_options(name for name in plan.LINK if name not in ("rounds", "min_elevation_deg"))
 @list_option(
     "--rounds", metavar="VALUE", help="rounds sent, N  [required, or --duration-s; valid: a whole number up to 1e16]"
 )
 @_bound
 @choice_options(["phase_reference"])
-@_options(PM.settings, absent="optimised")
+@_options(plan.SETTINGS, absent="optimised")
 @list_option(
     "--drift-deg",
     metavar="VALUES",
@@ -100,7 +107,7 @@ def simulate(**flags: Any) -> None:
     """
     from pmqkd_jax.lab.simulate import simulate as run_simulation
 
-    arguments = merged_arguments(flags)
+    arguments = merged_arguments(flags, adapt=for_one_protocol)
     outputs = list(dict.fromkeys(arguments.pop("output", ["-"])))
     files = [output for output in outputs if output != "-"]
     for path in files:

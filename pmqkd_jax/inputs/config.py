@@ -103,16 +103,15 @@ def _read(config: Any, takes: Collection[str], arguments: Mapping[str, Any]) -> 
         stored = _checked(entries, declared, None if entries is config else Path(config).parent)
         named = stored.get("protocol") if arguments.get("protocol") is None else None
         listed = named.split(",") if isinstance(named, str) else named if isinstance(named, list | tuple) else ()
-        # A configuration that names code must not load it.
-        names = {built_in(name.strip()).name for name in listed if isinstance(name, str)}
+        for name in (name for name in listed if isinstance(name, str)):
+            built_in(name.strip())  # a configuration that names code must not load it
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    if "protocol" not in takes and "bound" in takes and names - {CHOICES["protocol"].default}:
-        warn(f"{source}: counts are those of {CHOICES['protocol'].default}, so protocol = {named} is not used")
     if ARMS[0] in takes and not arguments.keys() & {*LENGTHS, *LOSSES}:  # the command needs a link, and has no other
         for key in sorted(stored.keys() & {"points", "profile"} - {*takes}):
             warn(f"{source}: this command takes no {key}, so that key is not used")
-    return {key: value for key, value in stored.items() if key in takes or (key in own and "protocol" in takes)}
+    own_names = own.keys() - PARAMETERS.keys() - SETTINGS.keys() if "protocol" in takes else ()
+    return {key: value for key, value in stored.items() if key in takes or key in own_names}
 
 
 def stored_arguments(

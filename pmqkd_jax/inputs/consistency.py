@@ -22,7 +22,7 @@ from pmqkd_jax.inputs.settings import (
 )
 from pmqkd_jax.model.arms import ARM_INPUTS, arms_of
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LOSSES
-from pmqkd_jax.model.formula import Formula
+from pmqkd_jax.model.formula import Formula, Limit
 from pmqkd_jax.model.grid import Floats, Grid, Mask, Points
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.protocol import Choices
@@ -76,6 +76,17 @@ def _domain_rule(formula: Formula, domain: Domain, scope: Scope) -> Rule:
     return Rule(faults, ("rounds", *(member.name for member in domain.members), *caps))
 
 
+def _keeps_limit(formula: Formula, limit: Limit, scope: Scope, points: Points) -> Faults:
+    def ends(name: str) -> tuple[Floats, Floats]:
+        if name in formula.settings:
+            return interval(points, scope.within, formula.settings[name])
+        return points[name], points[name]
+
+    least, most = ends(limit.smaller)[0], ends(limit.larger)[1]
+    message = f"{limit.smaller} = {{}} is not valid with {limit.larger} = {{}}: {limit.reason}"
+    yield (least > limit.factor * most) & _serves(formula, scope, points), message, (least, most)
+
+
 def _unequal_arms(scope: Scope, points: Points) -> tuple[Mask, str, tuple[Floats, ...]]:
     """Where the arms differ, with a message that says why and the values for its placeholders."""
     if scope.profile:
@@ -115,6 +126,11 @@ def _in_range(protocol: str, quantity: Quantity, within: Within, points: Points)
 
 
 def _has_formula(choices: Choices, scope: Scope, points: Points) -> Faults:
+    if not choices.formulas:
+        name, _ = choices.protocol.formulas[0].when[0]
+        known = dict.fromkeys(dict(formula.when)[name] for formula in choices.protocol.formulas)
+        message = f"{name} = {choices.names[name]} does not serve {choices.protocol.name}; use {' or '.join(known)}"
+        yield np.True_, message, ()
     subject, values = scope.named("rounds", points)
     for finite, must in ((True, "is an asymptotic baseline, so rounds must be inf"), (False, "needs finite rounds")):
         if not choices.formula(finite):
@@ -139,7 +155,7 @@ def _is_modelled(choices: Choices, formula: Formula, parameter: Parameter, scope
 
 def _rules(choices: Choices, scope: Scope) -> list[Rule]:
     protocol, variants = choices.protocol, scope.variants
-    rules = [Rule(partial(_takes_profile, choices), ())] if scope.profile else []
+    rules = [Rule(partial(_takes_profile, choices), ())] if scope.profile and choices.formulas else []
     rules += [Rule(partial(_has_formula, choices, scope), ("rounds",)), Rule(_gate_fits, ("gate_ns", "clock_hz"))]
     for one in (one for one in protocol.own if one.role != "result" and one != variants.quantities[one.name]):
         if one.name not in choices.irrelevant((True, False)):
@@ -150,6 +166,8 @@ def _rules(choices: Choices, scope: Scope) -> list[Rule]:
     if not protocol.unequal_arms:
         rules.append(Rule(partial(_equal_arms, protocol.name, scope), ARM_INPUTS))
     rules += [_domain_rule(formula, domain, scope) for formula in choices.formulas for domain in formula.domains]
+    for formula in choices.formulas:
+        rules += [Rule(partial(_keeps_limit, formula, one, scope), ("rounds", *one[:2])) for one in formula.limits]
     return [rule.of(choices, variants) for rule in rules]
 
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from pmqkd_jax.inputs.config import configurable
 from pmqkd_jax.inputs.types import Configuration, TableLike
-from pmqkd_jax.lab import inputs, shares
-from pmqkd_jax.lab.counts import INTENSITIES, Counts, groups_text
+from pmqkd_jax.lab import bright_decoy, inputs, shares
+from pmqkd_jax.lab.counts import Counts, groups_text
 from pmqkd_jax.lab.counts_file import read_counts
 from pmqkd_jax.lab.design import Design, check_design
 from pmqkd_jax.lab.error_rates import correction_spread, impossible_errors
@@ -21,7 +21,8 @@ from pmqkd_jax.lab.extinction import missing_vacuum_light
 from pmqkd_jax.lab.findings import GroupResult
 from pmqkd_jax.lab.result import Analysis
 from pmqkd_jax.model.messages import InputError, recorded_warnings, shown, warn
-from pmqkd_jax.protocols.pm import MOST_DISCRETENESS, PROBABILITIES, candidates
+from pmqkd_jax.model.protocol import Protocol
+from pmqkd_jax.protocols.pm import MOST_DISCRETENESS, candidates
 
 if TYPE_CHECKING:
     from jax import Array
@@ -47,13 +48,17 @@ _DECLARED = (
     "extinction_db",
     "min_extinction_db",
     "leaked_bits",
+    "protocol",
+    "signal_slices",
+    "dead_time_ns",
 )
 
 
-@configurable((), adapt=inputs.with_kept_groups)
+@configurable((), adapt=inputs.for_analysis)
 def analyze(
     counts: TableLike,
     *,
+    protocol: str | Protocol = "pm",
     mu: float | None = None,
     nu: float | None = None,
     mu_a: float | None = None,
@@ -65,6 +70,7 @@ def analyze(
     min_extinction_db: float | None = None,
     p_signal: float | None = None,
     p_weak: float | None = None,
+    p_bright: float | None = None,
     p_vacuum: float | None = None,
     kept_groups: Sequence[int] | str | None = None,
     groups: Sequence[int] | str | None = None,
@@ -76,8 +82,10 @@ def analyze(
     ec_efficiency: float | None = None,
     leaked_bits: float | None = None,
     phase_slices: int | None = None,
+    signal_slices: int | None = None,
     rounds: float | None = None,
     clock_hz: float | None = None,
+    dead_time_ns: float | None = None,
     duration_s: float | None = None,
     config: Configuration | None = None,
 ) -> Analysis:
@@ -89,17 +97,20 @@ def analyze(
 
     Args:
         counts: The path of a counts file ("-" is standard input), or a table with its columns, as from `simulate`.
-        mu, nu: The signal and weak intensities, as totals of two senders who send equally.
+        protocol: `pm`, or `pm_bright` if the decoy is brighter than the signal.
+        mu, nu: The signal and decoy intensities, as totals of two senders who send equally.
         mu_a, mu_b, nu_a, nu_b: Each sender's own, in their place.
         intensity_error, extinction_db: How far a pulse may be off, and how dim the vacuum is; by default ideal.
         min_extinction_db: In place of `extinction_db`, if the vacuum is only known to be at least this dim.
-        p_signal, p_weak, p_vacuum: The senders' probabilities, in place of the recorded shares. Two give the third.
+        p_signal, p_weak, p_bright, p_vacuum: The senders' probabilities, in place of the recorded shares. Two give the
+            third.
         kept_groups: The list of kept phase groups, such as [0, 1, 7], fixed before the clicks were seen. Without
             it the best run of neighbouring groups is chosen, and the choice is paid for in epsilon.
         groups: Another name for `kept_groups`. In `config`, a bare number is their count, as for `optimize`.
         tilt, slack: Those of the bound, likewise declared or chosen.
         bound: `chernoff`; or `joint` or `discrete`, which are this project's bounds and are not peer reviewed.
-        epsilon, ec_efficiency, phase_slices, clock_hz: As in `optimize`, with the same defaults.
+        epsilon, ec_efficiency, phase_slices, signal_slices, clock_hz: As in `optimize`, with the same defaults.
+        dead_time_ns: The checks on the counts then allow for saturated detectors. It does not enter the key.
         secrecy: In place of epsilon = secrecy²/2.
         leaked_bits: What error correction disclosed for the declared groups, in place of f·Σ M_j·h(E_j).
         rounds: All rounds of the run, for the key rate. By default (Σ_a √sent_a)².
@@ -115,7 +126,8 @@ def analyze(
     with recorded_warnings() as warnings:
         given |= inputs.with_relations(given)
         design = check_design(given)
-        result = _analysis(read_counts(counts, design.phase_slices), design, given["rounds"])
+        run = shares.with_dead_time(read_counts(counts, design.layout), design)
+        result = _analysis(run, design, given["rounds"])
     return dataclasses.replace(result, warnings=warnings)
 
 
@@ -140,6 +152,8 @@ def _analysis(run: Counts, design: Design, given_rounds: float | None) -> Analys
     kept, best, key_bits = best_of(design)
     shares.warn_of_uneven_rounds(run, kept)
     misfit = shares.missing_clicks(run, kept) or impossible_errors(run, design) or missing_vacuum_light(run, design)
+    if design.is_bright:
+        misfit = misfit or bright_decoy.missing_phases(run) or bright_decoy.dim_decoy(run, design)
     refuted, key_bits = misfit or best.single_photon_clicks > best.clicks, 0 if misfit else key_bits
     key_rate = key_bits / rounds if key_bits else 0.0
     key_range = _key_range(key_bits, correction_spread(run, kept, design))
@@ -152,7 +166,7 @@ def _analysis(run: Counts, design: Design, given_rounds: float | None) -> Analys
     proves_some = best.single_photon_clicks > 0
     declared: dict[str, Any] = {name: getattr(design, name) for name in _DECLARED}
     declared |= {name: getattr(design, name) for name in inputs.PER_SENDER if design.per_sender}
-    declared |= dict(zip(PROBABILITIES.names, design.probabilities or (), strict=False))
+    declared |= dict(zip(design.probability_names, design.probabilities or (), strict=False))
     return Analysis(
         status="ok" if key_bits else "no_key",
         reason=None if key_bits else misfit or _why_no_key(run, design, kept, best, cost),
@@ -171,7 +185,7 @@ def _analysis(run: Counts, design: Design, given_rounds: float | None) -> Analys
         correctness=design.epsilon,
         finishing_bits=cost,
         rounds=rounds,
-        per_group=_per_group(run, kept, np.zeros(design.phase_slices // 2) if refuted else best.group_bits),
+        per_group=_per_group(run, kept, np.zeros(design.signal_slices // 2) if refuted else best.group_bits),
         notes=run.notes,
         certified=bool(key_bits and is_price_known and best.discreteness <= MOST_DISCRETENESS),
         key_bits_at_1_percent=key_if(design.intensity_error is None, intensity_error=_TYPICAL_ERROR),
@@ -223,7 +237,7 @@ def _total_rounds(run: Counts, rounds: float | None) -> float:
 
 def _candidates(run: Counts, declared: tuple[int, ...] | None) -> tuple[NDArray[np.bool_], int]:
     """The sets of groups that can be kept, one a row, and the size of the family that they come from."""
-    numbers = np.arange(run.phase_slices // 2)
+    numbers = np.arange(run.signal_slices // 2)
     usable = [number for number, group in run.groups.items() if group.errors is not None]
     if declared is None:
         # Arcs with a group that is not listed still count: the rows may have been picked after the run.
@@ -251,24 +265,29 @@ def _best(found: Estimates) -> int:
 def _why_no_key(run: Counts, design: Design, kept: list[int], best: Estimates, cost: int) -> str:
     groups = groups_text(kept)
     if 0 in run.sent:
-        return f"no {INTENSITIES[run.sent.index(0)]} rounds were sent, and the bound needs all three settings"
+        return f"no {run.layout.settings[run.sent.index(0)]} rounds were sent, and the bound needs all three settings"
     if best.single_photon_clicks > best.clicks:
+        is_brighter = not design.is_bright and run.clicks[1] * run.sent[0] > run.clicks[0] * run.sent[1]
+        pointer = ". The decoy clicks more often than the signal, as in the protocol pm_bright" if is_brighter else ""
         return (
             f"the counts contradict the model: the decoys give at least {best.single_photon_clicks:,.0f} "
             f"single-photon clicks in {groups}, but there are only {best.clicks:,.0f} clicks. "
-            "Check mu, nu, phase_slices and the counts"
+            f"Check mu, nu, {run.layout.slices_of('signal')[0]} and the counts{pointer}"
         )
     if best.clicks == 0:
         return f"there are no signal clicks in {groups}"
     if not best.has_bound:
+        dimmer, brighter = ("signal", "decoy") if design.is_bright else ("weak", "signal")
         return (
-            "within their errors and the slack, the weak pulses are too close to the signal or the vacuum for a bound"
+            f"within their errors and the slack, the {dimmer} pulses are too close to the {brighter} or the vacuum "
+            "for a bound"
         )
     if not best.admissible:
         return f"the tilt is too large to be admissible for {groups}; keep it below {best.largest_tilt:.4g}"
     if best.single_photon_clicks == 0:
+        dimmer = f"{run.clicks[0]:,} signal" if design.is_bright else f"{run.clicks[1]:,} weak"
         return (
-            f"the decoy counts prove no single-photon clicks: the {run.clicks[1]:,} weak clicks could all "
+            f"the decoy counts prove no single-photon clicks: the {dimmer} clicks could all "
             "come from dark counts, multi-photon rounds, flaws of the sources and chance"
         )
     if best.phase_error >= 0.5:

@@ -59,22 +59,26 @@ def _guarantee(result: Findings) -> str:
 
 
 def _vacuum(result: Findings) -> str:
+    below = f"dB below the {'bright decoy' if result.is_bright else 'signal'}"
     if result.min_extinction_db not in (None, math.inf):
-        return f"at least {result.min_extinction_db:g} dB below the signal"
-    return "empty" if result.extinction_db in (None, math.inf) else f"{result.extinction_db:g} dB below the signal"
+        return f"at least {result.min_extinction_db:g} {below}"
+    return "empty" if result.extinction_db in (None, math.inf) else f"{result.extinction_db:g} {below}"
 
 
 def _assumptions(result: Findings) -> list[str]:
     exact = f"is within {100 * result.intensity_error:g}% of" if result.intensity_error else "has exactly"
     declared = [name for name in ("groups", "tilt", "slack") if getattr(result, name) and name not in result.chosen]
     fixed = "".join(f", the {name}" for name in declared)
+    phases = f"{result.phase_slices} exact phases"
+    if result.signal_slices not in (None, result.phase_slices):
+        phases += f" ({result.signal_slices} for a signal)"
     items = [
         f"every pulse is a coherent state in one mode that {exact} its stated intensity, the vacuum being "
         f"{_vacuum(result)}",
         "no intensity depends on earlier settings: there is no patterning effect, which intensity_error does not cover",
         result.mu_a is None
         and f"the senders' {'intensities' if result.bound == 'discrete' else 'ratios nu/mu'} are equal",
-        f"each sender draws the setting, the key bit and one of {result.phase_slices} exact phases independently in "
+        f"each sender draws the setting, the key bit and one of {phases} independently in "
         "every round, the last two uniformly, and leaks none of them",
         "the station announced its clicks before the senders announced any setting or phase",
         "any phase offsets were announced with the clicks, and were not fitted afterwards",

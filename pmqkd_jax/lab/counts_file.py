@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from pmqkd_jax.lab.counts import COLUMNS, COUNT_COLUMNS, DISCLOSED, INTENSITIES, Counts, Row, collect_counts
+from pmqkd_jax.lab.counts import COLUMNS, COUNT_COLUMNS, DISCLOSED, Counts, Layout, Row, collect_counts
+from pmqkd_jax.lab.inputs import DECOYS
 from pmqkd_jax.model.messages import InputError, unknown_name, warn
 from pmqkd_jax.model.quantities import Parameter
 from pmqkd_jax.tables.cells import texts_of, visible
@@ -26,10 +27,11 @@ from pmqkd_jax.tables.reader import read_table
 MOST_COUNTS = 10**18
 
 _COUNTS = {name: Parameter(name, whole=True) for name in (*COUNT_COLUMNS, DISCLOSED)}
+_PROTOCOL_OF = {decoy: protocol for protocol, decoy in DECOYS.items()}
 _GROUP_NUMBER = re.compile(r"([+-]?\d{1,9})([.,]0{1,2})?")  # a spreadsheet may write 7 as 7.00
 
 
-def read_counts(counts: Any, phase_slices: int) -> Counts:
+def read_counts(counts: Any, layout: Layout) -> Counts:
     """The checked counts in a file, given by its path, or in a table in memory."""
     if isinstance(counts, str | os.PathLike):
         table = read_table(counts, numbers=_COUNTS, text=COLUMNS[:2], exact=True)
@@ -39,7 +41,7 @@ def read_counts(counts: Any, phase_slices: int) -> Counts:
             table.exact(name) for name in _COUNTS if name in table.columns
         ]
         others = {name: cells.tolist() for name, cells in table.columns.items() if name not in (*COLUMNS, DISCLOSED)}
-        return _collected(table.source, list(_rows(places, columns)), others, phase_slices)
+        return _collected(table.source, list(_rows(places, columns, layout)), others, layout)
 
     import pandas as pd
 
@@ -62,7 +64,7 @@ def read_counts(counts: Any, phase_slices: int) -> Counts:
     unused = [name for name in others if not is_note(name)]
     if unused:
         warn(f"counts: not used, and carried through as text: {', '.join(unused)}")
-    return _collected("counts", list(_rows(labels, columns)), others, phase_slices)
+    return _collected("counts", list(_rows(labels, columns, layout)), others, layout)
 
 
 def _cells(values: object) -> list[object]:
@@ -72,11 +74,11 @@ def _cells(values: object) -> list[object]:
     return (texts_of(cells) if cells.dtype.kind == "S" else cells).tolist()
 
 
-def _collected(source: str, rows: list[Row], others: dict[str, list[str]], phase_slices: int) -> Counts:
+def _collected(source: str, rows: list[Row], others: dict[str, list[str]], layout: Layout) -> Counts:
     notes = {
         name: {row.label: cell for row, cell in zip(rows, cells, strict=True) if cell} for name, cells in others.items()
     }
-    return replace(collect_counts(source, rows, phase_slices), notes=notes)
+    return replace(collect_counts(source, rows, layout), notes=notes)
 
 
 def _check_columns(source: str, names: Iterable[object]) -> None:
@@ -87,11 +89,11 @@ def _check_columns(source: str, names: Iterable[object]) -> None:
             raise InputError(f"{source}: the column {name} is {fault}. Counts have {', '.join(COLUMNS)}")
 
 
-def _rows(places: Iterable[str], columns: list[list[object]]) -> Iterator[Row]:
+def _rows(places: Iterable[str], columns: list[list[object]], layout: Layout) -> Iterator[Row]:
     for place, setting, group, *cells in zip(places, *columns, strict=True):
         try:
             counts = map(_count, _COUNTS, cells)
-            row = Row(place, _setting(setting), _group(group), *counts)
+            row = Row(place, _setting(setting, layout), _group(group), *counts)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
         yield row
@@ -101,12 +103,14 @@ def _word(cell: object) -> str:
     return "" if cell is None else unicodedata.normalize("NFKC", visible(str(cell))).casefold()
 
 
-def _setting(cell: object) -> str:
+def _setting(cell: object, layout: Layout) -> str:
     word = _word(cell)
     if not word:
-        raise InputError(f"setting is empty; write one of {', '.join(INTENSITIES)} in every row")
-    if word not in INTENSITIES:
-        raise unknown_name("setting", str(cell)[:60], INTENSITIES)
+        raise InputError(f"setting is empty; write one of {', '.join(layout.settings)} in every row")
+    if word in _PROTOCOL_OF and word != layout.decoy:
+        raise InputError(f"the setting {word} belongs to the protocol {_PROTOCOL_OF[word]}; give that as protocol")
+    if word not in layout.settings:
+        raise unknown_name("setting", str(cell)[:60], layout.settings)
     return word
 
 

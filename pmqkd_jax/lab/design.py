@@ -9,15 +9,19 @@ from typing import Any
 
 from pmqkd_jax.inputs.settings import PRINTED_TOLERANCE
 from pmqkd_jax.lab import inputs
+from pmqkd_jax.lab.counts import Layout
 from pmqkd_jax.model.checks import warn_of_slip
 from pmqkd_jax.model.messages import InputError, shown, warn
-from pmqkd_jax.protocols.pm import PROBABILITIES, SOURCES
+from pmqkd_jax.model.protocol import Protocol
+from pmqkd_jax.protocols.pm import SOURCES
+from pmqkd_jax.protocols.pm_bright import MOST_RATIO, PM_BRIGHT
 
 
 @dataclass(frozen=True)
 class Design:
     """The declared settings of a run. A field is None if it was not declared."""
 
+    protocol: str
     mu_a: float
     mu_b: float
     nu_a: float
@@ -28,6 +32,7 @@ class Design:
     min_extinction_db: float | None
     probabilities: tuple[float, ...] | None
     phase_slices: int
+    signal_slices: int
     groups: tuple[int, ...] | None
     bound: str
     tilt: float | None
@@ -36,6 +41,19 @@ class Design:
     ec_efficiency: float
     leaked_bits: float | None
     clock_hz: float | None
+    dead_time_ns: float | None
+
+    @property
+    def is_bright(self) -> bool:
+        return self.protocol == PM_BRIGHT.name
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(inputs.DECOYS[self.protocol], self.signal_slices, self.phase_slices)
+
+    @property
+    def probability_names(self) -> tuple[str, ...]:
+        return tuple(f"p_{setting}" for setting in self.layout.settings)
 
     @property
     def mu(self) -> float:
@@ -47,7 +65,7 @@ class Design:
 
     @property
     def vacuum_ratios(self) -> tuple[float, float]:
-        """The least and the most that the vacuum's intensity can be, over the signal's."""
+        """The least and the most that the vacuum's intensity can be, over the brighter pulse's."""
         exact, most = (10 ** (-(db or math.inf) / 10) for db in (self.extinction_db, self.min_extinction_db))
         return exact, max(exact, most)
 
@@ -58,7 +76,19 @@ class Design:
         return [name for name, is_needed in needs.items() if is_needed and getattr(self, name) is None]
 
 
-def _intensities(given: Mapping[str, object]) -> dict[str, Any]:
+def _check_order(protocol: Protocol, signal: str, decoy: str, values: Mapping[str, float]) -> None:
+    if protocol is PM_BRIGHT:
+        side, holds = "above", values[signal] <= MOST_RATIO * values[decoy]
+    else:
+        side, holds = "below", values[decoy] < values[signal]
+    if not holds:
+        raise InputError(
+            f"{decoy} = {shown(values[decoy])} is not valid: it must be {side} {signal} = {shown(values[signal])}. "
+            "A decoy below the signal is the protocol pm, and one above it pm_bright"
+        )
+
+
+def _intensities(protocol: Protocol, given: Mapping[str, object]) -> dict[str, Any]:
     per_sender = any(given[name] is not None for name in inputs.PER_SENDER)
     if per_sender and (given["mu"] is not None or given["nu"] is not None):
         raise InputError(f"give either the totals mu and nu, or each sender's {', '.join(inputs.PER_SENDER)}; not both")
@@ -66,43 +96,56 @@ def _intensities(given: Mapping[str, object]) -> dict[str, Any]:
         name: inputs.one_number(name, given[name]) for name in (inputs.PER_SENDER if per_sender else ("mu", "nu"))
     }
     for signal in (name for name in values if name.startswith("mu")):
-        weak = signal.replace("mu", "nu")
-        if values[weak] >= values[signal]:
-            raise InputError(
-                f"{weak} = {shown(values[weak])} is not valid: it must be below {signal} = {shown(values[signal])}"
-            )
-    if per_sender and values["mu_a"] + values["mu_b"] > inputs.QUANTITIES["mu"].high:
-        raise InputError(f"mu_a + mu_b = {shown(values['mu_a'] + values['mu_b'])} is not valid: it must be at most 1")
-    return {name: values[name] if per_sender else values[name[:2]] / 2 for name in inputs.PER_SENDER} | {
-        "per_sender": per_sender
-    }
+        _check_order(protocol, signal, signal.replace("mu", "nu"), values)
+    own = {name: values[name] if per_sender else values[name[:2]] / 2 for name in inputs.PER_SENDER}
+    for name in ("mu", "nu"):
+        total = own[f"{name}_a"] + own[f"{name}_b"]
+        if total > 1 + 1e-15:  # two shares of a total of 1 may add up to a last digit more
+            raise InputError(f"{name}_a + {name}_b = {shown(total)} is not valid: it must be at most 1")
+    return own | {"per_sender": per_sender}
 
 
-def _probabilities(given: Mapping[str, object]) -> tuple[float, ...] | None:
-    values = [inputs.optional_number(name, given[name]) for name in PROBABILITIES.names]
+def _probabilities(protocol: Protocol, given: Mapping[str, object]) -> tuple[float, ...] | None:
+    names = ("p_signal", f"p_{inputs.DECOYS[protocol.name]}", "p_vacuum")
+    values = [inputs.optional_number(name, given[name]) for name in names]
     known = [value for value in values if value is not None]
     if not known:
         return None
     total = math.fsum(known)
     if len(known) == 1 or (total >= 1 if len(known) == 2 else abs(total - 1) > 3 * PRINTED_TOLERANCE):
-        raise InputError(f"give two or all of {', '.join(PROBABILITIES.names)}, such that the three add up to 1")
+        raise InputError(f"give two or all of {', '.join(names)}, such that the three add up to 1")
     return tuple(1 - total if value is None else value / (total if len(known) == 3 else 1) for value in values)
 
 
 def _kept_groups(given: Mapping[str, object]) -> tuple[int, ...] | None:
     names = [name for name in ("kept_groups", "groups") if given[name] is not None]
-    lists = {inputs.check_kept_groups(name, given[name], inputs.phase_slices(given)) for name in names}
+    lists = {inputs.check_kept_groups(name, given[name], *inputs.signal_slices(given)) for name in names}
     if len(lists) > 1:
         raise InputError("kept_groups and groups are two names for the list of kept groups, and differ; give one")
     return lists.pop() if lists else None
 
 
+def _slices(given: Mapping[str, object], bound: str) -> dict[str, int]:
+    of_signal, of_decoy = inputs.signal_slices(given)[1], int(inputs.one_number("phase_slices", given["phase_slices"]))
+    if of_signal > of_decoy or (of_signal < of_decoy and bound != "discrete"):
+        why = "it cannot be more" if of_signal > of_decoy else "fewer signal_slices need the bound discrete"
+        raise InputError(f"signal_slices = {of_signal} is not valid with phase_slices = {of_decoy}: {why}")
+    return {"signal_slices": of_signal, "phase_slices": of_decoy}
+
+
 def check_design(given: Mapping[str, Any]) -> Design:
     """`given` has every argument of `analyze`."""
-    intensities, groups = _intensities(given), _kept_groups(given)
-    names = (*SOURCES, "tilt", "slack", "leaked_bits", "clock_hz")
-    optional = {name: inputs.optional_number(name, given[name]) for name in names}
-    bound = inputs.check_bound(given["bound"], optional["tilt"])
+    protocol = inputs.check_protocol(given["protocol"])
+    intensities = _intensities(protocol, given)
+    unused = ["p_weak"] if protocol is PM_BRIGHT else ["p_bright", "signal_slices"]
+    foreign = [name for name in unused if inputs.optional_number(name, given[name]) is not None]
+    if foreign:
+        raise InputError(f"{foreign[0]} plays no part in the analysis of {protocol.name}; is the protocol right?")
+    names = (*SOURCES, "tilt", "slack", "leaked_bits", "clock_hz", "dead_time_ns")
+    groups, optional = _kept_groups(given), {name: inputs.optional_number(name, given[name]) for name in names}
+    bound = inputs.check_bound(protocol, given["bound"], optional["tilt"])
+    if optional["dead_time_ns"] and optional["clock_hz"] is None:
+        raise InputError("dead_time_ns needs clock_hz")
     if optional["slack"] is not None and bound != "discrete":
         raise InputError(f"slack = {shown(optional['slack'])} belongs to the bound discrete, but bound = {bound}")
     if optional["leaked_bits"] is not None and groups is None:
@@ -110,11 +153,11 @@ def check_design(given: Mapping[str, Any]) -> Design:
     if optional["leaked_bits"] is not None and given["ec_efficiency"] is not None:
         warn("ec_efficiency is not used, as leaked_bits is given")
     warn_of_slip(inputs.QUANTITIES["clock_hz"], optional["clock_hz"] or math.inf)
+    declared: dict[str, Any] = intensities | optional | _slices(given, bound)
     return Design(
-        **intensities,
-        **optional,  # type: ignore[arg-type]
-        probabilities=_probabilities(given),
-        phase_slices=inputs.phase_slices(given),
+        protocol=protocol.name,
+        **declared,
+        probabilities=_probabilities(protocol, given),
         groups=groups,
         bound=bound,
         epsilon=inputs.one_number("epsilon", given["epsilon"]),

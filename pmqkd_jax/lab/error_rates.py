@@ -41,7 +41,7 @@ def _too_low(counts: Counts, errors: dict[int, int], has_dark_vacuum: bool) -> s
     clicks = {group: counts.groups[group].compared for group in errors}
     most = np.array([highest_probability(errors[group], clicks[group]) for group in errors])
     step = np.pi / _OFFSETS
-    phases = 2 * np.pi * np.array(list(errors)) / counts.phase_slices - step * np.arange(_OFFSETS)[:, None]
+    phases = 2 * np.pi * np.array(list(errors)) / counts.signal_slices - step * np.arange(_OFFSETS)[:, None]
     # The true offset lies within half a step of one that is tried.
     cosines = np.minimum(np.abs(np.cos(phases)) + step / 2, 1.0)
     if not (interference.least_error_rate(cosines, detected_photons(counts)) <= most).all(axis=1).any():
@@ -50,7 +50,7 @@ def _too_low(counts: Counts, errors: dict[int, int], has_dark_vacuum: bool) -> s
     for group in (group for group, count in errors.items() if not count and has_dark_vacuum):
         # At least 1/e of the signal rounds are empty. They click as the vacuum does, and wrongly half the time.
         empty = (
-            counts.sent[0] * 2 / counts.phase_slices / math.e / 2 * clicks[group] / max(counts.groups[group].clicks, 1)
+            counts.sent[0] * 2 / counts.signal_slices / math.e / 2 * clicks[group] / max(counts.groups[group].clicks, 1)
         )
         if counts.sent[2] and too_few(0, counts.clicks[2], empty / (empty + counts.sent[2])):
             return f"group {group} has no errors, but the vacuum's dark counts alone must give it some. {_ADVICE}"

@@ -14,15 +14,19 @@ from pmqkd_jax.lab.design import Design
 def missing_vacuum_light(counts: Counts, design: Design) -> str | None:
     """Why the counts earn no key, if they contradict `extinction_db`.
 
-    The gain of a lossy channel grows less than in proportion to the intensity, so Q(ω) ≥ (ω/μ)·Q(μ).
+    The gain of a lossy channel grows less than in proportion to the intensity, so Q(ω) ≥ (ω/x)·Q(x) for the brighter
+    pulse x.
     """
-    (signal_sent, _, vacuum_sent), (signal_clicks, _, vacuum_clicks) = counts.sent, counts.clicks
+    brighter = 1 if design.is_bright else 0
+    lit_sent, lit_clicks, vacuum_sent, vacuum_clicks = (
+        totals[index] for index in (brighter, 2) for totals in (counts.sent, counts.clicks)
+    )
     error = design.intensity_error or 0.0
-    odds = design.vacuum_ratios[0] * (1 - error) / (1 + error) * vacuum_sent / max(signal_sent, 1)
-    if not too_few(vacuum_clicks, signal_clicks + vacuum_clicks, odds / (1 + odds)):
+    odds = design.vacuum_ratios[0] * (1 - error) / (1 + error) * vacuum_sent / max(lit_sent, 1)
+    if not too_few(vacuum_clicks, lit_clicks + vacuum_clicks, odds / (1 + odds)):
         return None
     return (
         f"the counts contradict extinction_db = {design.extinction_db:g}: that much light would give the vacuum about "
-        f"{odds * signal_clicks:,.0f} clicks, and it has {vacuum_clicks:,}. If the extinction is only known to be at "
+        f"{odds * lit_clicks:,.0f} clicks, and it has {vacuum_clicks:,}. If the extinction is only known to be at "
         "least this, as a data sheet states it, give min_extinction_db in its place"
     )

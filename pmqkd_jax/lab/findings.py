@@ -66,3 +66,11 @@ class Findings:
     key_bits_range: list[int] | None = None  # the least and the most key, where a sample prices error correction
     key_bits_at_min_extinction: int | None = None  # the key if `extinction_db` is only a lower limit
     uses_recorded_shares: bool = False  # in place of the senders' probabilities, which is an approximation
+    protocol: str = "pm"
+    signal_slices: int | None = None
+    p_bright: float | None = None
+    dead_time_ns: float | None = None
+
+    @property
+    def is_bright(self) -> bool:
+        return self.protocol == "pm_bright"

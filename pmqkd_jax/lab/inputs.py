@@ -15,21 +15,25 @@ from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.model.checks import as_numbers, check_choice, check_range
 from pmqkd_jax.model.grid import Grid, Variable
 from pmqkd_jax.model.messages import InputError, shown, warn
+from pmqkd_jax.model.protocol import Choices, Protocol
 from pmqkd_jax.model.quantities import Parameter, Quantity, by_name
 from pmqkd_jax.model.relations import derived
 from pmqkd_jax.model.values import parse_values
-from pmqkd_jax.model.variants import Variants
+from pmqkd_jax.model.variants import Variants, merged
 from pmqkd_jax.protocols.pm import PM, SOURCES
+from pmqkd_jax.protocols.pm_bright import PM_BRIGHT
 from pmqkd_jax.protocols.register import CHOICES
 
+PROTOCOLS: dict[str, Protocol] = by_name(PM, PM_BRIGHT)
+DECOYS = {PM.name: "weak", PM_BRIGHT.name: "bright"}
 MEASURED_BOUNDS = ("chernoff", "joint", "discrete")
 TILTED_BOUNDS = ("joint", "discrete")
 PER_SENDER = ("mu_a", "mu_b", "nu_a", "nu_b")
 
 # fmt: off
-QUANTITIES: dict[str, Quantity] = PM.quantities | by_name(
+QUANTITIES: dict[str, Quantity] = merged(PROTOCOLS.values(), "quantities") | by_name(
     *(Parameter(f"{name}_{sender[0].lower()}", low=0, high=1, ends="()", description=f"{sender}'s own {kind} intensity")
-      for name, kind in (("mu", "signal"), ("nu", "weak")) for sender in ("Alice", "Bob")),
+      for name, kind in (("mu", "signal"), ("nu", "decoy")) for sender in ("Alice", "Bob")),
     Parameter("leaked_bits", low=0, units="bit", description="what error correction disclosed for the kept groups"),
     Parameter("drift_deg", units="deg"),
 )
@@ -77,9 +81,18 @@ def with_relations(given: Mapping[str, object]) -> dict[str, object]:
     return {name: value for name, value in given.items() if name not in used_up} | found
 
 
-def check_bound(bound: object, tilt: float | None) -> str:
+def check_protocol(protocol: object) -> Protocol:
+    name = protocol.name if isinstance(protocol, Protocol) else check_choice(CHOICES["protocol"], protocol)
+    if name not in PROTOCOLS or (isinstance(protocol, Protocol) and protocol != PROTOCOLS[name]):
+        raise InputError(f"protocol = {name} is not valid here: counts are those of {' or '.join(PROTOCOLS)}")
+    return PROTOCOLS[name]
+
+
+def check_bound(protocol: Protocol, bound: object, tilt: float | None) -> str:
     """A bound that holds at the epsilon asked for, and that has a tilt if one is given."""
     name = check_choice(CHOICES["bound"], bound)
+    if not Choices.of(protocol, {"bound": name}).formulas:
+        raise InputError(f"bound = {name} does not serve {protocol.name}; use chernoff or discrete")
     if name not in MEASURED_BOUNDS:
         raise InputError(
             f"bound = {name} is for comparison with the paper only: it does not hold at a chosen epsilon, "
@@ -90,19 +103,46 @@ def check_bound(bound: object, tilt: float | None) -> str:
     return name
 
 
-def phase_slices(given: Mapping[str, object]) -> int:
-    return int(one_number("phase_slices", given.get("phase_slices")))
+def signal_slices(given: Mapping[str, object]) -> tuple[str, int]:
+    """The parameter that gives the signal's number of phases, and that number."""
+    name = "phase_slices" if given.get("signal_slices") is None else "signal_slices"
+    return name, int(one_number(name, given.get(name)))
 
 
-def with_kept_groups(stored: dict[str, object], arguments: Mapping[str, object]) -> dict[str, object]:
+def for_one_protocol(stored: dict[str, object], arguments: Mapping[str, object]) -> dict[str, object]:
+    """A configuration's entries for a run. It may list several protocols to compare, and have keys for each."""
+    named = stored.get("protocol", ())
+    listed = named.split(",") if isinstance(named, str) else named if isinstance(named, list | tuple) else [named]
+    names = [one.name if isinstance(one, Protocol) else str(one).strip() for one in listed]
+    usable = [name for name in names if name in PROTOCOLS]
+    protocol = check_protocol(arguments.get("protocol") or (usable[0] if len(usable) == 1 else None))
+    if arguments.get("protocol") is None and {*names} - {protocol.name}:
+        warn(f"counts are those of {protocol.name}, so the configuration's protocol = {','.join(names)} is not used")
+    others = {name for one in PROTOCOLS.values() for name in one.quantities} - protocol.quantities.keys()
+    return {name: value for name, value in stored.items() if name not in others} | {"protocol": protocol.name}
+
+
+def _is_one_dead_time(given: Mapping[str, object]) -> bool:
+    try:
+        one_number("dead_time_ns", given["dead_time_ns"])
+    except InputError:
+        return False
+    return "clock_hz" in given
+
+
+def for_analysis(stored: dict[str, object], arguments: Mapping[str, object]) -> dict[str, object]:
     """A configuration's entries as `analyze` reads them.
 
     `groups = 3` means what it does to `optimize`: the three groups of least mismatch. A list is of kept groups.
     """
+    stored = for_one_protocol(stored, arguments)
+    if "dead_time_ns" in stored and not _is_one_dead_time(stored | dict(arguments)):
+        del stored["dead_time_ns"]  # it serves a study, and could only have made the checks more lenient
     others = {name: value for name, value in stored.items() if name not in ("groups", "kept_groups")}
     if arguments.keys() & {"groups", "kept_groups"}:
         return others
-    if (groups := stored.get("groups")) is None or "kept_groups" in stored:
+    groups = stored.get("groups")
+    if groups is None or "kept_groups" in stored:
         return others | {name: stored[name] for name in stored.keys() & {"kept_groups"}}
     groups = list(groups) if isinstance(groups, set | frozenset) else groups
     listed = some_numbers("groups", groups, int(QUANTITIES["groups"].high))
@@ -111,14 +151,14 @@ def with_kept_groups(stored: dict[str, object], arguments: Mapping[str, object])
     if not (is_single(groups) or listed.ndim == 0):
         warn("the configuration's groups are taken as the list of kept groups. To say so, call them kept_groups")
         return stored
-    count, slices = int(one_number("groups", groups)), phase_slices(stored | dict(arguments))
+    count, (name, slices) = int(one_number("groups", groups)), signal_slices(stored | dict(arguments))
     if count > slices // 2:
-        raise InputError(f"groups = {count} is not valid: phase_slices = {slices} gives only {slices // 2} groups")
+        raise InputError(f"groups = {count} is not valid: {name} = {slices} gives only {slices // 2} groups")
     by_mismatch = sorted(range(slices // 2), key=lambda group: min(group, slices // 2 - group))
     return others | {"kept_groups": by_mismatch[:count]}
 
 
-def check_kept_groups(name: str, groups: object, phase_slices: int) -> tuple[int, ...]:
+def check_kept_groups(name: str, groups: object, slices_name: str, slices: int) -> tuple[int, ...]:
     """The numbers of the declared groups, in rising order. `name` is the argument that gave them."""
     groups = list(groups) if isinstance(groups, set | frozenset) else groups
     numbers = some_numbers("groups", groups, int(QUANTITIES["groups"].high))
@@ -126,14 +166,14 @@ def check_kept_groups(name: str, groups: object, phase_slices: int) -> tuple[int
     if name == "groups" and numbers.ndim == 0 and numbers != 0:
         raise InputError(
             f"groups = {shown(float(numbers))} is ambiguous: analyze takes a list of groups, not their "
-            f"number. Write [0, 1, {phase_slices // 2 - 1}] for the three of least mismatch"
+            f"number. Write [0, 1, {slices // 2 - 1}] for the three of least mismatch"
         )
     listed = numbers.ravel().tolist()
     for group in listed:
-        if group not in range(phase_slices // 2):
+        if group not in range(slices // 2):
             raise InputError(
-                f"{name}: {shown(group)} is not a group. With phase_slices = {phase_slices} they are the "
-                f"whole numbers from 0 to {phase_slices // 2 - 1}"
+                f"{name}: {shown(group)} is not a group. With {slices_name} = {slices} they are the "
+                f"whole numbers from 0 to {slices // 2 - 1}"
             )
         if listed.count(group) > 1:
             raise InputError(f"{name}: {shown(group)} is listed twice")

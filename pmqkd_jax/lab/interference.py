@@ -52,11 +52,20 @@ def single_clicks(
     return Outcomes((right * (1 - wrong)).mean(axis=0), (wrong * (1 - right)).mean(axis=0))
 
 
-def most_detected_photons(gain: float) -> float:
+def least_gain(photons: float) -> float:
+    """The least probability of a single click from λ detected photons: 2y(1 − y), with y = e^(−λ/2)."""
+    return -2 * math.exp(-photons / 2) * math.expm1(-photons / 2)
+
+
+def most_detected_photons(gain: float, blinding: float = 0.0) -> float:
     """The greatest mean number λ of detected photons at which single clicks can be as rare as `gain`.
 
-    They are rarest where the light divides equally: 2y(1 − y), with y = e^(−λ/2). No run has λ > 1, as μ ≤ 1.
+    Dead time leaves at least 1/(1 + `blinding`·λ/2) of `least_gain`. No run has λ > 1, as μ ≤ 1.
     """
+    if blinding:
+        steps = np.geomspace(1.0, max(gain, 1e-30), 2000).tolist()
+        fitting = (least_gain(photons) <= gain * (1 + blinding * photons / 2) for photons in steps[1:])
+        return next((above for above, fits in zip(steps, fitting, strict=False) if fits), gain)
     dark = (1 + math.sqrt(max(1 - 2 * gain, 0.0))) / 2
     return min(-2 * math.log(dark), 1.0)
 

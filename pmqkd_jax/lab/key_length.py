@@ -10,14 +10,19 @@ from numpy.typing import NDArray
 
 from pmqkd_jax.engine.cache import enable_cache, mending_entries
 from pmqkd_jax.engine.devices import on_cpu
-from pmqkd_jax.lab.counts import INTENSITIES, Counts
+from pmqkd_jax.lab.counts import Counts
 from pmqkd_jax.lab.design import Design
+from pmqkd_jax.lab.inputs import PROTOCOLS
 from pmqkd_jax.lab.shares import credited_shares
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.physics.rate import Fields
-from pmqkd_jax.protocols.pm import PM, PROBABILITIES, SOURCES, candidates
+from pmqkd_jax.protocols.pm import SOURCES, candidates
 from pmqkd_jax.protocols.pm.measured import Estimates, pmqkd_estimates
+from pmqkd_jax.protocols.pm.scheme import WEAK
+from pmqkd_jax.protocols.pm_bright.decoy import BRIGHT
 from pmqkd_jax.protocols.traced import run_for
+
+SCHEMES = {scheme.decoy: scheme for scheme in (WEAK, BRIGHT)}
 
 
 def _tried(design: Design) -> tuple[NDArray[np.float64] | None, NDArray[np.float64] | None]:
@@ -25,7 +30,8 @@ def _tried(design: Design) -> tuple[NDArray[np.float64] | None, NDArray[np.float
     fractions = candidates.TILT_FRACTIONS if "tilt" in design.chosen else None
     if design.bound != "discrete":
         return fractions, None
-    slacks = candidates.slacks(design.mu, design.phase_slices) if design.slack is None else np.array([design.slack])
+    brighter = max(design.mu, design.nu)
+    slacks = candidates.slacks(brighter, design.phase_slices) if design.slack is None else np.array([design.slack])
     if fractions is None:
         return None, slacks
     return np.tile(fractions, len(slacks)), np.repeat(slacks, len(fractions))
@@ -39,12 +45,12 @@ def choices_per_set(design: Design) -> int:
 def _settings(design: Design, sent: tuple[float, ...], rounds: float) -> Fields:
     """With probabilities for which p_a²·`rounds` are the rounds `sent`."""
     return Fields(
-        zip(PROBABILITIES.names, np.sqrt(np.divide(sent, rounds)), strict=True),
+        zip(design.probability_names, np.sqrt(np.divide(sent, rounds)), strict=True),
         mu=design.mu,
         nu=design.nu,
         alice_share=design.mu_a / design.mu,
         bob_share=design.mu_b / design.mu,
-        weak_shares=(design.nu_a / design.nu, design.nu_b / design.nu),
+        decoy_shares=(design.nu_a / design.nu, design.nu_b / design.nu),
         tilt=math.nan if design.tilt is None else design.tilt,
     )
 
@@ -53,7 +59,8 @@ def _run(design: Design, rounds: float, epsilon: float) -> Fields:
     """What the key function is told, built as a prediction's is. It has nothing of the link's loss."""
     sources = {name: getattr(design, name) for name in SOURCES if getattr(design, name) is not None}
     given = {"rounds": rounds, "epsilon": epsilon, "phase_slices": design.phase_slices, **sources}
-    run = run_for(Choices.of(PM, {"bound": design.bound}), given | {"ec_efficiency": design.ec_efficiency})
+    given |= {"signal_slices": design.signal_slices, "ec_efficiency": design.ec_efficiency}
+    run = run_for(Choices.of(PROTOCOLS[design.protocol], {"bound": design.bound}), given)
     return Fields(run, leaked_bits=math.nan if design.leaked_bits is None else design.leaked_bits)
 
 
@@ -61,12 +68,12 @@ def estimate(
     counts: Counts, sent: tuple[float, ...], members: NDArray[np.bool_], design: Design, epsilon_each: float
 ) -> Estimates:
     """The key for each row J of `members`. Its m₁ takes N^a from `sent`, and fails with probability `epsilon_each`."""
-    rows = np.zeros((3, counts.phase_slices // 2))
+    rows = np.zeros((3, counts.signal_slices // 2))
     for number, group in counts.groups.items():
         rows[:, number] = group.clicks, group.disclosed, (group.errors or 0) / max(group.compared, 1)
     totals = Fields(
         zip(
-            (*INTENSITIES, "group_clicks", "group_disclosed", "group_error_rates"),
+            (*counts.layout.settings, "group_clicks", "group_disclosed", "group_error_rates"),
             (*map(float, counts.clicks), *rows),
             strict=True,
         ),
@@ -76,8 +83,8 @@ def estimate(
     settings = Fields(_settings(design, sent, rounds), kept=members, slack=slacks)
     enable_cache()
     with on_cpu():
-        run = _run(design, rounds, epsilon_each)
-        return jax.device_get(mending_entries(lambda: pmqkd_estimates(totals, settings, run, fractions, design.bound)))
+        arguments = (totals, settings, _run(design, rounds, epsilon_each), fractions, design.bound)
+        return jax.device_get(mending_entries(lambda: pmqkd_estimates(*arguments, SCHEMES[counts.layout.decoy])))
 
 
 def finishing_bits(epsilon: float) -> int:

@@ -9,7 +9,7 @@ from pmqkd_jax.lab.findings import Findings
 
 
 def report(result: Findings) -> str:
-    parts = (_headline, _warnings, _group_table, _notes, _estimate, _sources, _extinction, claim)
+    parts = (_headline, _each_sender, _warnings, _group_table, _notes, _estimate, _sources, _extinction, claim)
     return "\n\n".join(filter(None, (part(result) for part in parts)))
 
 
@@ -57,6 +57,16 @@ def _senders(result: Findings) -> str:
     return f"Alice mu = {result.mu_a:g} and nu = {result.nu_a:g}; Bob mu = {result.mu_b:g} and nu = {result.nu_b:g}"
 
 
+def _each_sender(result: Findings) -> str:
+    """With a bright decoy, one sender's intensities given as the totals overstate the key, and no check can tell."""
+    if not result.is_bright:
+        return ""
+    text = f"CHECK what EACH sender sent: {_senders(result)}."
+    if result.mu_a is None:
+        text += " The mu and nu that you gave are totals of both; if they are one sender's, this key is far too long."
+    return textwrap.fill(text, WIDTH)
+
+
 def _estimate(result: Findings) -> str:
     def origin(name: str) -> str:
         return "chosen from the data" if name in result.chosen else "declared"
@@ -66,6 +76,7 @@ def _estimate(result: Findings) -> str:
     correction = f"f = {result.ec_efficiency:g} times the Shannon limit"
     discreteness = "" if result.bound == "discrete" else f" ({result.discreteness:.1e} from discrete phases)"
     lines = {
+        "protocol": result.is_bright and f"pm_bright, with {result.signal_slices} signal slices",
         "intensities": f"mu = {result.mu:g} and nu = {result.nu:g}, taken as totals of both senders",
         "from each sender": _senders(result),
         "error correction": correction if result.leaked_bits is None else f"{result.leaked_bits:,.0f} bits leaked",

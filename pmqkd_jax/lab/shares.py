@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +16,13 @@ from numpy.typing import NDArray
 from pmqkd_jax.lab import interference
 from pmqkd_jax.lab.chance import highest_probability, too_few, too_many
 from pmqkd_jax.lab.counts import Counts, groups_text
+from pmqkd_jax.lab.design import Design
 from pmqkd_jax.model.messages import InputError, warn
 
 
 def recorded_shares(counts: Counts) -> NDArray[np.float64]:
     """Each group's part of the signal rounds. Groups without `sent` share what the others leave."""
-    number, total = counts.phase_slices // 2, counts.sent[0]
+    number, total = counts.signal_slices // 2, counts.sent[0]
     sent = _sent(counts)
     if not (sent and total):
         return np.full(number, 1 / number)
@@ -30,7 +32,7 @@ def recorded_shares(counts: Counts) -> NDArray[np.float64]:
 
 def credited_shares(counts: Counts, members: NDArray[np.bool_]) -> NDArray[np.float64]:
     """s_J for each row J of `members`: 2|J|/D, or the recorded share if that is less."""
-    nominal = 2 * members.sum(axis=1) / counts.phase_slices
+    nominal = 2 * members.sum(axis=1) / counts.signal_slices
     return np.minimum(nominal, members @ recorded_shares(counts)) if _sent(counts) else nominal
 
 
@@ -55,17 +57,31 @@ def setting_rounds(
         f"{counts.source}: the rounds sent do not fit the probabilities given, so for each setting the less favourable "
         "of the two is taken. Give the probabilities unrounded, or leave them out"
     )
-    return tuple(worse(a, b) for worse, a, b in zip((min, max, min), expected, counts.sent, strict=True)), True
+    # The dimmer pulse's clicks count for the key, and the others' against it.
+    choices = (max, min, min) if counts.layout.decoy == "bright" else (min, max, min)
+    return tuple(worse(a, b) for worse, a, b in zip(choices, expected, counts.sent, strict=True)), True
+
+
+def with_dead_time(counts: Counts, design: Design) -> Counts:
+    """`counts`, with what a declared dead time may have hidden of their light."""
+    if not (design.dead_time_ns and design.clock_hz):
+        return counts
+    chances, error = [math.sqrt(sent) for sent in counts.sent], design.intensity_error or 0.0
+    # The mean intensity sent, over the signal's. With a weak decoy it is at most 1.
+    decoy = max(design.nu_a / design.mu_a, design.nu_b / design.mu_b)
+    mean = (chances[0] + decoy * (chances[1] + chances[2] * design.vacuum_ratios[1])) / max(sum(chances), 1.0)
+    dead_rounds = 1e-9 * design.dead_time_ns * design.clock_hz
+    return replace(counts, blinding=dead_rounds * max(mean * (1 + error) / (1 - error), 1.0))
 
 
 def detected_photons(counts: Counts) -> float:
     """An upper limit on the photons detected in a signal round, which says how much double clicks can matter."""
-    return interference.most_detected_photons(highest_probability(counts.clicks[0], counts.sent[0]))
+    return interference.most_detected_photons(highest_probability(counts.clicks[0], counts.sent[0]), counts.blinding)
 
 
 def check_slices(counts: Counts) -> None:
     """Refuse counts whose listed groups fit another number of slices."""
-    slices = counts.phase_slices
+    name, slices = counts.layout.slices_of("signal")
     for column, listed, total in (
         ("sent", _sent(counts), counts.sent[0]),
         ("clicks", _clicks(counts), counts.clicks[0]),
@@ -80,15 +96,15 @@ def check_slices(counts: Counts) -> None:
         if misfit and fitting != slices:
             raise InputError(
                 f"{counts.source}: the rows of signal {groups_text(listed)} hold {seen / total:.2%} of the signal's "
-                f"{column}, where phase_slices = {slices} gives them {share:.2%}{_fit_text(fitting, slices)}. "
-                "Give the run's own phase_slices, and every click of each listed group"
+                f"{column}, where {name} = {slices} gives them {share:.2%}{_fit_text(fitting, counts)}. "
+                f"Give the run's own {name}, and every click of each listed group"
             )
 
 
 def warn_of_uneven_rounds(counts: Counts, kept: Sequence[int]) -> None:
     sent, total = _sent(counts), counts.sent[0]
     for groups in _sets(sent, kept):
-        seen, share = sum(sent[group] for group in groups), 2 * len(groups) / counts.phase_slices
+        seen, share = sum(sent[group] for group in groups), 2 * len(groups) / counts.signal_slices
         if too_few(seen, total, share) or too_many(seen, total, share):
             warn(
                 f"{counts.source}: {groups_text(groups)} got {seen / total:.3%} of the signal rounds, where uniform "
@@ -114,10 +130,10 @@ def missing_clicks(counts: Counts, kept: Sequence[int]) -> str | None:
         if too_few(seen, total, share * ratio):
             return (
                 f"clicks are missing: {finding}, which neither chance nor double clicks explain. "
-                "Give every click, unrounded, and the rounds sent for each group"
+                "Give every click, unrounded, the rounds sent for each group, and any dead_time_ns"
             )
         if not crowded and too_many(seen, total, min(share / ratio, 1.0)):
-            crowded = finding + _fit_text(_fitting_slices(len(groups), seen, total), counts.phase_slices)
+            crowded = finding + _fit_text(_fitting_slices(len(groups), seen, total), counts)
     if crowded:
         warn(f"{counts.source}: {crowded}. The key holds only if no click was left out of the total")
     return _short_of_total(counts)
@@ -127,7 +143,7 @@ def _short_of_total(counts: Counts) -> str | None:
     """Where every group is listed, their sum leaves no room for chance: only for the rounding of what was written."""
     clicks, total = _clicks(counts), counts.clicks[0]
     lacking = total - sum(clicks.values())
-    if len(clicks) < counts.phase_slices // 2 or not lacking:
+    if len(clicks) < counts.signal_slices // 2 or not lacking:
         return None
     finding = f"all groups together have {lacking:,} clicks fewer than the signal's total"
     last_digit = math.gcd(10**18, *clicks.values())
@@ -159,5 +175,6 @@ def _fitting_slices(groups: int, seen: int, total: int) -> float:
     return 2 * round(groups * total / seen) if seen else math.inf
 
 
-def _fit_text(fitting: float, slices: int) -> str:
-    return f"; that fits phase_slices = {fitting}" if fitting not in (slices, math.inf) else ""
+def _fit_text(fitting: float, counts: Counts) -> str:
+    name, slices = counts.layout.slices_of("signal")
+    return f"; that fits {name} = {fitting}" if fitting not in (slices, math.inf) else ""

@@ -16,8 +16,9 @@ from pmqkd_jax.lab import inputs, interference, plan
 from pmqkd_jax.lab.counts import COLUMNS, COUNT_COLUMNS
 from pmqkd_jax.lab.sampling import binomial, multinomial
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.model.protocol import Choices
-from pmqkd_jax.protocols.pm import PM, SOURCES, candidates
+from pmqkd_jax.model.protocol import Choices, Protocol
+from pmqkd_jax.protocols.pm import SOURCES, candidates
+from pmqkd_jax.protocols.pm_bright import PM_BRIGHT
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,12 +28,13 @@ if TYPE_CHECKING:
 MOST_DRIFTS = 10_000
 _OFFSETS = 4096  # evenly spread, for a uniform one
 
-_PASSED_TO_ANALYZE = ("epsilon", "ec_efficiency", "phase_slices", "rounds", "clock_hz", *SOURCES)
+_PASSED_TO_ANALYZE = ("epsilon", "ec_efficiency", "phase_slices", "signal_slices", "rounds", "clock_hz", "dead_time_ns")
 
 
-@configurable((*plan.LINK, *plan.SETTINGS))
+@configurable((*plan.LINK, *plan.SETTINGS), adapt=inputs.for_one_protocol)
 def simulate(
     *,
+    protocol: str | Protocol = "pm",
     seed: int | None = None,
     bound: str = "chernoff",
     phase_reference: str = "locked",
@@ -44,6 +46,7 @@ def simulate(
     """Draw the counts of one run, with real interference at two threshold detectors.
 
     Args:
+        protocol: `pm` or `pm_bright`.
         seed: The same seed gives the same counts. Without one a fresh seed is drawn, and kept in `attrs`.
         bound: The bound, `chernoff`, `joint` or `discrete`, for which the settings are optimised.
         phase_reference: `compensated` leaves each round an offset that is uniform within half a slice.
@@ -63,22 +66,23 @@ def simulate(
         >>> list(pm.simulate(distance_km=300, rounds=1e12, seed=1))
         ['setting', 'group', 'sent', 'clicks', 'errors']
     """
-    link, given, bound = plan.check_run(parameters, bound, phase_reference)
+    protocol = inputs.check_protocol(protocol)
+    link, given, bound = plan.check_run(protocol, parameters, bound, phase_reference)
     seed, drifts = _check_seed(seed), _check_drifts(drift_deg)
     if not isinstance(post_compensate, bool | np.bool_):
         raise InputError(f"post_compensate must be True or False, got {post_compensate!r:.80}")
-    offsets = drifts
+    offsets, slices = drifts, (inputs.signal_slices(link)[1], int(link["phase_slices"]))
     if phase_reference == "compensated":
         if drifts.any():
             raise InputError("phase_reference = compensated stands for every drift at once, so give no drift_deg")
-        offsets = ((np.arange(_OFFSETS) + 0.5) / _OFFSETS - 0.5) * 360 / link["phase_slices"]
-    settings = plan.complete_settings(link, given, bound, phase_reference)
-    mismatches = interference.mismatch(int(link["phase_slices"]), offsets, post_compensate)
+        offsets = ((np.arange(_OFFSETS) + 0.5) / _OFFSETS - 0.5) * 360 / slices[0]
+    settings = plan.complete_settings(protocol, link, given, bound, phase_reference)
+    mismatches, of_decoys = (interference.mismatch(count, offsets, post_compensate) for count in slices)
 
     rng = np.random.default_rng(seed)
-    probabilities = np.array([settings[name] for name in plan.PROBABILITIES])
+    probabilities = np.array([settings[name] for name in plan.probability_names(protocol)])
     sent = multinomial(rng, int(link["rounds"]), ((probabilities / probabilities.sum()) ** 2).tolist())
-    rows = _draw_clicks(rng, sent, link, settings, mismatches)
+    rows = _draw_clicks(rng, sent, protocol, link, settings, (mismatches, of_decoys, of_decoys))
 
     declared: dict[str, Any] = {"mu": settings["mu"], "nu": settings["nu"]}
     if settings["alice_share"] != 0.5:
@@ -93,10 +97,12 @@ def simulate(
     if "tilt" in settings and "groups" not in settings:  # a link without key has no best groups
         declared["tilt"] = settings["tilt"]
     elif "tilt" in settings:
-        planned = _planned(sent, link, settings, bound)
+        planned = _planned(sent, protocol, link, settings, bound)
         settings |= planned | ({"tilt": given["tilt"]} if "tilt" in given else {})
         declared |= {name: settings[name] for name in planned}
-    declared |= {name: link[name] for name in _PASSED_TO_ANALYZE if name in link}
+    declared |= {name: link[name] for name in (*_PASSED_TO_ANALYZE, *SOURCES) if name in link}
+    if protocol is PM_BRIGHT:
+        declared = {"protocol": protocol.name} | declared
     if parameters.get("secrecy") is not None:  # as it was given, since its square is no round number
         del declared["epsilon"]
         declared["secrecy"] = inputs.one_number("secrecy", parameters["secrecy"])
@@ -108,6 +114,7 @@ def simulate(
     options = {"drift_deg": drifts.squeeze().tolist(), "post_compensate": bool(post_compensate)}
     options["phase_reference"] = phase_reference
     counts.attrs.update(link | settings | options | {"bound": bound, "seed": seed, "analyze": declared})
+    counts.attrs["protocol"] = protocol.name
     return counts
 
 
@@ -126,44 +133,49 @@ def _check_drifts(drift_deg: object) -> NDArray[np.float64]:
     return drifts
 
 
-def _as_predicted(link: dict[str, float], settings: dict[str, float], bound: str) -> tuple[Fields, Fields]:
+def _as_predicted(
+    protocol: Protocol, link: dict[str, float], settings: dict[str, float], bound: str
+) -> tuple[Fields, Fields]:
     """The link and the settings as a prediction's functions take them. The phase reference plays no part here."""
     from pmqkd_jax.objectives.steady import with_planned
     from pmqkd_jax.physics.rate import Fields
     from pmqkd_jax.protocols.pm.link import prepared_link
 
-    [formula] = Choices.of(PM, {"bound": bound}).serving([True])
-    prepared = prepared_link(Fields(plan.built(link)))
+    [formula] = Choices.of(protocol, {"bound": bound}).serving([True])
+    prepared = prepared_link(Fields(plan.built(protocol, link)))
     return prepared, with_planned(formula, prepared, Fields(settings))
 
 
 def _draw_clicks(
     rng: np.random.Generator,
     sent: list[int],
+    protocol: Protocol,
     link: dict[str, float],
     settings: dict[str, float],
-    mismatches: NDArray[np.float64],
+    mismatches: tuple[NDArray[np.float64], ...],
 ) -> list[tuple[object, ...]]:
-    """The rows of the counts file. Rounds are independent, so their counts are multinomial."""
+    """The rows of the counts file, for each setting's `mismatches`. Independent rounds give multinomial counts."""
+    from pmqkd_jax.lab.key_length import SCHEMES
     from pmqkd_jax.protocols.pm.counts import live_fraction, mean_intensity
     from pmqkd_jax.protocols.pm.link import arms_at
 
+    scheme = SCHEMES[inputs.DECOYS[protocol.name]]
     with on_cpu():
-        channel, chosen = _as_predicted(link, settings, "chernoff")
-        live = float(live_fraction(channel, arms_at(channel, chosen), mean_intensity(channel, chosen)))
+        channel, chosen = _as_predicted(protocol, link, settings, "chernoff")
+        live = float(live_fraction(channel, arms_at(channel, chosen), mean_intensity(channel, chosen, scheme)))
     eta_a, eta_b, share = float(channel.eta_a), float(channel.eta_b), settings["alice_share"]
-    totals = (settings["mu"], settings["nu"], settings["mu"] * float(channel.vacuum_ratio))
-    signal, weak, vacuum = (
+    totals = (settings["mu"], settings["nu"], float(scheme.brighter(chosen) * channel.vacuum_ratio))
+    signal, decoy, vacuum = (
         interference.single_clicks(
             total * share * eta_a,
             total * (1 - share) * eta_b,
-            mismatches,
+            of_setting,
             link["misalignment"],
             link["dark_count"],
         )
-        for total in totals
+        for total, of_setting in zip(totals, mismatches, strict=True)
     )
-    count = mismatches.shape[1]
+    count = mismatches[0].shape[1]
     in_groups = multinomial(rng, sent[0], [1 / count] * (count - 1))
     groups = []
     for number, rounds in enumerate([*in_groups, sent[0] - sum(in_groups)]):
@@ -171,19 +183,24 @@ def _draw_clicks(
         groups.append(("signal", number, rounds, wrong + right, wrong))
     decoys = [
         (name, "all", rounds, binomial(rng, rounds, live * float(np.mean(chances.right + chances.wrong))), None)
-        for name, rounds, chances in (("weak", sent[1], weak), ("vacuum", sent[2], vacuum))
+        for name, rounds, chances in ((scheme.decoy, sent[1], decoy), ("vacuum", sent[2], vacuum))
     ]
     return [("signal", "all", sent[0], sum(row[3] for row in groups), None), *groups, *decoys]
 
 
-def _planned(sent: list[int], link: dict[str, float], settings: dict[str, float], bound: str) -> dict[str, float]:
+def _planned(
+    sent: list[int], protocol: Protocol, link: dict[str, float], settings: dict[str, float], bound: str
+) -> dict[str, float]:
     """The optimal tilt, lowered if the rounds drawn have moved the admissible edge below it; and any slack."""
-    from pmqkd_jax.protocols.pm import decoy, key
+    from pmqkd_jax.lab.key_length import SCHEMES
+    from pmqkd_jax.protocols.pm.key import pulses_at
+    from pmqkd_jax.protocols.pm.pulses import PerSetting
 
-    kept_fraction = 2 * settings["groups"] / link["phase_slices"]
+    scheme = SCHEMES[inputs.DECOYS[protocol.name]]
+    kept_fraction = 2 * settings["groups"] / inputs.signal_slices(link)[1]
     with on_cpu():
-        channel, chosen = _as_predicted(link, settings, bound)
-        pulses, slack = key.pulses_at(chosen, channel), chosen.get("slack")
-        largest = float(decoy.largest_tilt(decoy.PerSetting(*np.array(sent, float)), pulses, kept_fraction, slack))
+        channel, chosen = _as_predicted(protocol, link, settings, bound)
+        pulses, slack = pulses_at(chosen, channel, scheme), chosen.get("slack")
+        largest = float(scheme.largest_tilt(PerSetting(*np.array(sent, float)), pulses, kept_fraction, slack))
     tilt = float(candidates.TILT_FRACTIONS[-1] * largest) if 0 < largest <= settings["tilt"] else settings["tilt"]
     return {"tilt": tilt} | ({} if slack is None else {"slack": float(slack)})

@@ -28,6 +28,15 @@ class Count(NamedTuple):
     part_of: str = ""
 
 
+class Limit(NamedTuple):
+    """A formula's requirement that `smaller` ≤ `factor`·`larger`, for two link parameters or settings."""
+
+    smaller: str
+    larger: str
+    reason: str  # what a user who breaks it is told
+    factor: float = 1.0
+
+
 @dataclass(frozen=True)
 class Formula:
     """It has either `rate`, or `counts`, `expected` and `key`. docs/architecture.md describes each field's use.
@@ -41,6 +50,7 @@ class Formula:
         prepare: Turns a link into what the other functions read. By default it adds the transmittances.
         models: The link parameters that it takes into account; None if that is found by tracing it.
         ignores: Those that cannot matter to it. Giving one warns, and any other off its default is refused.
+        limits: What it requires of its inputs beyond their own ranges. A link that breaks one is invalid.
         finite: Whether it serves finite rounds or infinite ones; None for both.
         when: The choices that select it.
         most_rounds: With more rounds than this, products of its counts could overflow.
@@ -62,6 +72,7 @@ class Formula:
     results: tuple[str, ...] = ()
     models: frozenset[str] | None = field(default=frozenset(), repr=False)
     ignores: tuple[str, ...] = ()
+    limits: tuple[Limit, ...] = field(default=(), repr=False)
     finite: bool | None = None
     when: tuple[tuple[str, str], ...] = ()
     most_rounds: float = 1e100

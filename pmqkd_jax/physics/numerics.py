@@ -101,6 +101,16 @@ def computed_once(x: Array) -> Array:
     return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1.0))
 
 
+def power(x: Array, exponent: Array | float) -> Array:
+    """x^exponent for x > 0."""
+    return jnp.exp(exponent * jnp.log(x))
+
+
+def fast_power(x: Array, exponent: Array) -> Array:
+    """x^exponent for a finite float64 x > 0. It runs faster than `power` on the CPU, and compiles more slowly."""
+    return jnp.exp(exponent * log(x))
+
+
 def logit(p: Array | np.ndarray) -> Array:
     return jnp.log(p) - jnp.log1p(-p)
 

@@ -26,7 +26,11 @@ SHAPES = ("o", "s", "^", "D", "v", "P", "*", "X", "<", ">", "p", "h")
 GREY = "#555555"
 NO_KEY: Style = {"linestyle": "none", "marker": "x", "markersize": 5, "clip_on": False}
 
-_PROTOCOL_COLOURS = {label: colour for (_, label, _), colour in zip(CHOICES["protocol"].table, PALETTE, strict=False)}
+# There are more protocols than colours. Those beyond share theirs with the two asymptotic baselines.
+_PROTOCOL_COLOURS = {
+    label: colour
+    for (_, label, _), colour in zip(CHOICES["protocol"].table, (*PALETTE, PALETTE[2], PALETTE[1]), strict=False)
+}
 
 
 def colours_of(labels: Sequence[str], taken: Collection[str]) -> list[str]:

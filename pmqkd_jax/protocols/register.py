@@ -13,10 +13,11 @@ from pmqkd_jax.protocols.baselines import BB84, MDI
 from pmqkd_jax.protocols.efficient_bb84 import EFFICIENT_BB84
 from pmqkd_jax.protocols.mode_pairing import MODE_PAIRING
 from pmqkd_jax.protocols.pm import PM
+from pmqkd_jax.protocols.pm_bright import PM_BRIGHT
 from pmqkd_jax.protocols.sns import SNS
 
 # The first is the default.
-PROTOCOLS: dict[str, Protocol] = by_name(PM, BB84, MDI, EFFICIENT_BB84, SNS, MODE_PAIRING)
+PROTOCOLS: dict[str, Protocol] = by_name(PM, BB84, MDI, EFFICIENT_BB84, SNS, MODE_PAIRING, PM_BRIGHT)
 
 
 PARAMETERS, _SETTINGS, _RESULTS, _QUANTITIES, _CHOICES = (

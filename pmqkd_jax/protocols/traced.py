@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -64,7 +65,9 @@ def _broadcast(*trees: Fields) -> tuple[Fields, ...]:
 def expected_counts(link: Fields, settings: Fields, choices: Choices) -> dict[str, Array]:
     formula = counting_formula(choices)
     counts = solver_for(choices, formula).counts(*_broadcast(link, settings))
-    # A count is per round, so it does not matter whether the rounds are finite.
+    # A count is per round, so it does not matter whether the rounds are finite, nor what just one bound requires.
+    finite = [other for other in choices.protocol.formulas if other.counts]
+    formula = replace(formula, limits=tuple(x for x in formula.limits if all(x in other.limits for other in finite)))
     is_possible = _is_possible(Fields(link, rounds=jnp.asarray(_ANY_ROUNDS)), settings, formula, choices)
     return {name: jnp.where(is_possible, value, jnp.nan) for name, value in counts.items()}
 
@@ -110,11 +113,8 @@ def _is_possible(link: Fields, settings: Fields, formula: Formula, choices: Choi
     """Settings that no experiment can have must not earn key."""
     protocol = choices.protocol
     tests: list[Any] = [protocol.unequal_arms | (link[ARM_LOSSES[0]] == link[ARM_LOSSES[1]])]
-    tests += (
-        [jnp.isfinite(link.rounds) == formula.finite]
-        if formula.finite is not None and len(choices.formulas) == 1
-        else []
-    )
+    if formula.finite is not None and len(choices.formulas) == 1:
+        tests.append(jnp.isfinite(link.rounds) == formula.finite)
     for name, parameter in protocol.parameters.items():
         tests += [parameter.holds(link[name])] if parameter.whole and name not in formula.ignores else []
     for one in (one for one in protocol.unmodelled(formula) if one.name in link):
@@ -122,6 +122,8 @@ def _is_possible(link: Fields, settings: Fields, formula: Formula, choices: Choi
     for name, setting in formula.settings.items():
         tests.append(setting.holds(settings[name]))
         tests += [settings[name] <= setting.at_most[0] * link[setting.at_most[1]]] if setting.at_most else []
+    values = {**link, **settings}
+    tests += [values[limit.smaller] <= limit.factor * values[limit.larger] for limit in formula.limits]
     for domain in formula.domains:
         if isinstance(domain, Ordered):
             tests += [settings[lower] < settings[upper] for upper, lower in itertools.pairwise(domain.names)]

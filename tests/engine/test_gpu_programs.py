@@ -29,10 +29,12 @@ def every_kernel():
         ideal = builder({"distance_km": np.array(0.0)})
         given = ("distance_km", "rounds", "misalignment")
         for formula in protocol.formulas:
+            if protocol.name == "pm_bright" and "nu" not in formula.settings:  # these rates are those of `pm`
+                continue
             planner, general = planner_for(formula), solver_for(choices, formula)
             yield "sensitivity", general, (given, Slopes(builder, given))
             solvers = [solver for _, solver in planner.cases(general, ideal, {})]
-            restrictions = ((), ("mu",), ("p_weak",), ("p_weak", "tilt"))
+            restrictions = ((), ("mu",), ("p_vacuum",), ("p_vacuum", "tilt"))
             # Those with the fewest parts and with the most. The others are mixtures of the two.
             kinds = dict.fromkeys([solvers[0], solvers[-1]], restrictions)
             if formula.key:
@@ -49,7 +51,9 @@ def every_kernel():
 def case(operation, solver, more):
     is_rare = operation == "sensitivity" or solver.confined or solver.nodes[0]
     marks = [pytest.mark.slow] if is_rare else []
-    return pytest.param(operation, solver, more, id=f"{operation}-{solver.formula.name}", marks=marks)
+    return pytest.param(
+        operation, solver, more, id=f"{operation}-{type(solver).__name__}-{solver.formula.name}", marks=marks
+    )
 
 
 EVERY_KERNEL = pytest.mark.parametrize(("operation", "solver", "more"), [case(*kernel) for kernel in every_kernel()])

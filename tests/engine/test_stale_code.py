@@ -14,6 +14,7 @@ from pmqkd_jax.engine.code_digest import current_code
 from pmqkd_jax.physics import numerics
 from pmqkd_jax.protocols.baselines import bb84
 from pmqkd_jax.protocols.pm import decoy, groups
+from pmqkd_jax.protocols.pm.scheme import WEAK
 from pmqkd_jax.search import trust_region
 
 REPLACE = """
@@ -52,7 +53,7 @@ def test_a_replacement_within_a_jitted_helper_is_seen_and_so_is_its_removal(monk
     "change",
     [
         lambda patch: patch.setattr(decoy, "GAUSSIAN_WIDTH", 6.0),
-        lambda patch: patch.setitem(decoy.BOUNDS, "chernoff", decoy.gaussian),
+        lambda patch: patch.setitem(WEAK.bounds, "chernoff", decoy.gaussian),
         lambda patch: patch.setattr(numerics.log1p, "__code__", numerics.log.__code__),
         lambda patch: patch.setattr(trust_region.Climb, "gain", trust_region.Climb.height),
         lambda patch: patch.setattr(bb84, "binary_entropy", numerics.log),

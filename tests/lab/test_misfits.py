@@ -95,6 +95,7 @@ def test_a_placeholder_in_groups_that_were_declared_not_kept_only_warns():
         assert analyze(counts(("errors", OTHERS, 0))).key_bits == CLEAN_BITS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.filterwarnings("ignore:discreteness passes")
 def test_honest_runs_raise_no_alarm(kind):
@@ -129,3 +130,13 @@ def test_remarks_are_carried_through_from_a_file_a_frame_and_standard_input(tmp_
             {"Remarks": {"signal, all": "checked", "vacuum, all": "007"}},
         )
     assert "Remarks: checked (signal, all)" in str(result)
+
+
+def test_saturated_detectors_look_like_missing_clicks_unless_their_dead_time_is_declared():
+    hardware = dict(clock_hz=1e9, dead_time_ns=3000)
+    settings = dict(mu=0.08, nu=0.02, p_signal=0.9, p_weak=0.08, groups=3)
+    counts = pm.simulate(distance_km=0, rounds=1e14, seed=1, **hardware, **settings)
+    assert pm.analyze(counts, **counts.attrs["analyze"]).certified
+    for config, has_key in ((hardware, True), (hardware | dict(dead_time_ns="0,3000"), False), ({}, False)):
+        result = pm.analyze(counts, mu=0.08, nu=0.02, config=config)
+        assert result.key_bits > 0 if has_key else "any dead_time_ns" in result.reason

@@ -91,7 +91,7 @@ _COUNTS = (
     Count("mismatch_errors", "further errors, for each unit of a group's mismatch", part_of="signal"),
 )
 _RUN = (
-    "rounds", "confidence", "ec_efficiency", "phase_slices", "first_mismatch", "half_log_factorial",
+    "rounds", "confidence", "ec_efficiency", "phase_slices", "signal_slices", "first_mismatch", "half_log_factorial",
     "vacuum_ratio", "least_vacuum_ratio", "intensity_error",
 )  # fmt: skip
 

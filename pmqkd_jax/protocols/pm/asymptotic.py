@@ -35,7 +35,9 @@ def _single_photon_gain(link: Fields, mu: Array, signal: _Signal) -> Array:
     return signal.live * mu * jnp.exp(-mu) * click_probability(link.dark_count, signal.eta)
 
 
-def _rate(link: Fields, settings: Fields, gains: SignalGains, phase_error: Array, *, adds_xi: bool = True) -> Rate:
+def rate_at_phase_error(
+    link: Fields, settings: Fields, gains: SignalGains, phase_error: Array, *, adds_xi: bool = True
+) -> Rate:
     xi = discrete_phase_term(settings.mu, link.phase_slices, link.half_log_factorial)
     kept = predicted_groups(*gains, settings.groups, link)
     rate = key_of(kept, phase_error, ratio(xi, gains.clicks) if adds_xi else None)
@@ -51,21 +53,21 @@ def even_rate(link: Fields, settings: Fields) -> Rate:
     gains, eta, live = _signal(link, settings)
     arrival, rest = -jnp.expm1(-(eta * settings.mu)), -jnp.expm1(-settings.mu * (2 - eta))
     even_clicks = arrival * rest / 2 + link.dark_count * (2 - arrival - rest)
-    return _rate(link, settings, gains, ratio(live * even_clicks, gains.clicks))
+    return rate_at_phase_error(link, settings, gains, ratio(live * even_clicks, gains.clicks))
 
 
 def single_photon_rate(link: Fields, settings: Fields) -> Rate:
     """With E_ph = 1 − μe^(−μ)·Y₁/Q, which the finite-size rates tend to as N grows."""
     signal = _signal(link, settings)
     single = ratio(_single_photon_gain(link, settings.mu, signal), signal.gains.clicks)
-    return _rate(link, settings, signal.gains, 1 - single)
+    return rate_at_phase_error(link, settings, signal.gains, 1 - single)
 
 
 def discrete_limit_rate(link: Fields, settings: Fields) -> Rate:
     """The limit of `discrete`: E_ph = 1 − max(0, √(μe^(−μ)·Y₁) − √(T_J/s_J))²/Q."""
     signal = _signal(link, settings)
     tail = single_photon_tail(settings.mu, link.phase_slices, link.half_log_factorial)
-    tail /= jnp.sqrt(2 * settings.groups / link.phase_slices)
+    tail /= jnp.sqrt(2 * settings.groups / link.signal_slices)
     root = ratio(jnp.sqrt(_single_photon_gain(link, settings.mu, signal) + TINY) - tail, jnp.sqrt(signal.gains.clicks))
     # Signed, so that the margin keeps a slope where the tail outweighs the single photons.
-    return _rate(link, settings, signal.gains, 1 - root * jnp.abs(root), adds_xi=False)
+    return rate_at_phase_error(link, settings, signal.gains, 1 - root * jnp.abs(root), adds_xi=False)

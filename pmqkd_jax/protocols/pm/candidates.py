@@ -25,7 +25,7 @@ def arcs(group_count: int) -> NDArray[np.bool_]:
     return np.concatenate([*partial, np.ones((1, group_count), bool)])
 
 
-def slacks(mu: float, phase_slices: int) -> NDArray[np.float64]:
+def slacks(brighter: float, phase_slices: int) -> NDArray[np.float64]:
     """The distinct slacks that a prediction would take for single-photon yields of 10^(−i/2), i = 0 … 14."""
-    lossless = math.exp((phase_slices * math.log(mu) - math.lgamma(phase_slices + 2)) / 2)
+    lossless = math.exp((phase_slices * math.log(brighter) - math.lgamma(phase_slices + 2)) / 2)
     return np.unique(np.clip(SLACK_FACTOR * lossless * 10 ** (np.arange(15) / 4), LEAST_SLACK, MOST_SLACK))

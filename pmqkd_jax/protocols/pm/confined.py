@@ -15,10 +15,10 @@ _SIGNAL, _WEAK, _VACUUM, _GROUPS, _TILT = map(
 _RATE, _CONVERGED = -2, -1
 
 
-def _limits(intervals: Intervals, count: int) -> tuple[Floats, Floats]:
+def _limits(problem: Problem, intervals: Intervals, count: int) -> tuple[Floats, Floats]:
     """The default search limits, clipped to the user's intervals."""
     low, high = np.empty((2, len(Settings._fields), count))
-    for row, name in enumerate(Settings._fields):
+    for row, name in enumerate(problem.setting_names):
         ends = intervals.get(name, (-np.inf, np.inf))
         low[row], high[row] = np.clip(FREE_LIMITS.low[row], *ends), np.clip(FREE_LIMITS.high[row], *ends)
     return low, high
@@ -40,8 +40,8 @@ def _pin_signal(low: Floats, high: Floats, signal: Floats, keep: Mask | bool) ->
 
 
 def search_confined(problem: Problem, run: Run, links: Floats, slices: Floats, intervals: Intervals) -> Floats:
-    """The search kernel's rows for `links`, which have `slices` phase slices."""
-    low, high = _limits(intervals, links.shape[1])
+    """The search kernel's rows for `links`, whose signals have `slices` phase slices."""
+    low, high = _limits(problem, intervals, links.shape[1])
 
     def search(which: Indices, low: Floats, high: Floats, signal: Floats, keep: Mask | bool = False) -> Floats:
         return run(len(which), *map(list, (links[:, which], *_pin_signal(low, high, signal, keep))))

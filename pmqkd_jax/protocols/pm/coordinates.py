@@ -1,7 +1,7 @@
 """The optimiser's coordinates for phase matching: logarithms and logits of the settings, each with box bounds.
 
 The rate is close to a sum of power laws, so it is close to quadratic in these. Pinned and confined settings narrow the
-box; ν < μ and p_signal > 0 need no constraint, since the key vanishes before either is violated. Free probabilities are
+box; p_signal > 0 needs no constraint, since the key vanishes first. `Problem.decoy` maps ν. Free probabilities are
 represented by their ratios to p_signal, and confined ones by themselves. If p_signal itself is restricted, the
 coordinates are the odds against it and the ratio of the other two.
 
@@ -20,9 +20,8 @@ import numpy as np
 from jax import Array
 
 from pmqkd_jax.objectives.steady import with_planned
-from pmqkd_jax.physics.numerics import TINY, logit, select, sigmoid
+from pmqkd_jax.physics.numerics import TINY, log, logit, select, sigmoid
 from pmqkd_jax.physics.rate import Rate
-from pmqkd_jax.protocols.pm.decoy import joint_weights, largest_tilt
 from pmqkd_jax.protocols.pm.key import pulses_at
 from pmqkd_jax.protocols.pm.link import Settings
 from pmqkd_jax.protocols.pm.problem import Problem, Task, limits_of
@@ -38,7 +37,8 @@ _LEAST_SIGNAL = 1e-3  # unless it is confined to less; the free ratios' box ends
 
 def coordinate_names(problem: Problem) -> tuple[str, ...]:
     """The coordinates in the order in which the solver's vectors hold them."""
-    setting_of = {"mu": "mu", "nu": "nu", "weak": "nu", "vacuum": "nu", "tilt": "tilt", "share": "alice_share"}
+    setting_of = {"mu": "mu", "nu": "nu", "decoy": "p_signal", "vacuum": "p_signal", "tilt": "tilt"}
+    setting_of |= {"share": "alice_share"}
     return tuple(name for name, setting in setting_of.items() if problem.has(setting))
 
 
@@ -70,7 +70,7 @@ def box(problem: Problem, task: Task) -> tuple[Array, Array]:
     if problem.has("alice_share"):
         sides["share"] = [logit(low.alice_share), logit(high.alice_share)]
     if problem.has("nu"):
-        sides |= {"nu": logs("nu"), "weak": _RATIO_BOX, "vacuum": _RATIO_BOX}
+        sides |= {**problem.decoy.intensity_box(limits_of(task)), "decoy": _RATIO_BOX, "vacuum": _RATIO_BOX}
     if vacuum_follows_tilt(problem):
         sides |= {"vacuum": _FRACTION_BOX, "tilt": logs("tilt")}
     if problem.confined_probabilities:
@@ -78,7 +78,7 @@ def box(problem: Problem, task: Task) -> tuple[Array, Array]:
         signals = (jnp.clip(end, low.p_signal, high.p_signal) for end in (1 - low.p_weak - low.p_vacuum, _LEAST_SIGNAL))
         odds = [jnp.log((1 - signal + TINY) / (signal + TINY)) for signal in signals]
         split = (jnp.log(low.p_vacuum / high.p_weak), jnp.log(high.p_vacuum / low.p_weak))
-        sides["weak"] = [jnp.where(restricted, *pair) for pair in zip(odds, logs("p_weak"), strict=True)]
+        sides["decoy"] = [jnp.where(restricted, *pair) for pair in zip(odds, logs("p_weak"), strict=True)]
         sides["vacuum"] = [jnp.where(restricted, *pair) for pair in zip(split, logs("p_vacuum"), strict=True)]
         if problem.has("tilt"):
             sides["tilt"] = logs("tilt") if problem.confined_tilt else _FRACTION_BOX
@@ -91,18 +91,18 @@ def _weight_inputs(problem: Problem, task: Task, settings: Settings) -> tuple[Pu
     """The pulses, the kept fraction and the slack, on which the joint bound's weights depend."""
     link, chosen = problem.arguments(task.channel, settings)
     slack = with_planned(problem.formula, link, chosen).get("slack")
-    return pulses_at(chosen, link), 2 * settings.groups / link.phase_slices, slack
+    return pulses_at(chosen, link, problem.decoy.scheme), 2 * settings.groups / link.signal_slices, slack
 
 
-def _largest_tilt(problem: Problem, task: Task, settings: Settings) -> Array:
+def largest_tilt(problem: Problem, task: Task, settings: Settings) -> Array:
     sent = PerSetting(settings.p_signal**2, settings.p_weak**2, settings.p_vacuum**2)
-    return largest_tilt(sent, *_weight_inputs(problem, task, settings))
+    return problem.decoy.scheme.largest_tilt(sent, *_weight_inputs(problem, task, settings))
 
 
 def _vacuum_weight_at_equal_odds(problem: Problem, task: Task, settings: Settings) -> Array:
     """−x_v if vacuum and signal were sent equally often. It scales as (p_signal/p_vacuum)²."""
     one, (pulses, kept_fraction, slack) = jnp.ones_like(settings.mu), _weight_inputs(problem, task, settings)
-    return -joint_weights(PerSetting(one, one, one), pulses, kept_fraction, settings.tilt, slack).vacuum
+    return -problem.decoy.scheme.weights(PerSetting(one, one, one), pulses, kept_fraction, settings.tilt, slack).vacuum
 
 
 def decode(problem: Problem, task: Task, point: Coordinates, groups: Array) -> Settings:
@@ -110,23 +110,24 @@ def decode(problem: Problem, task: Task, point: Coordinates, groups: Array) -> S
     settings = Settings(mu=jnp.exp(point["mu"]), groups=groups)
     if problem.has("alice_share"):
         settings = settings._replace(alice_share=sigmoid(point["share"]))
-    if not problem.has("nu"):
+    if problem.has("nu"):
+        settings = settings._replace(nu=problem.decoy.nu_at(limits_of(task), point["mu"], point["nu"]))
+    if not problem.has("p_signal"):
         return settings
-    settings = settings._replace(nu=jnp.exp(point["nu"]))
-    weak, vacuum = jnp.exp(point["weak"]), jnp.exp(point["vacuum"])
+    decoy, vacuum = jnp.exp(point["decoy"]), jnp.exp(point["vacuum"])
     if vacuum_follows_tilt(problem):
         settings = settings._replace(tilt=jnp.exp(point["tilt"]))
         vacuum = jnp.sqrt(_vacuum_weight_at_equal_odds(problem, task, settings) * (1 + 1 / vacuum))
     if not problem.confined_probabilities:
-        signal = 1 / (1 + weak + vacuum)
-        return settings._replace(p_signal=signal, p_weak=weak * signal, p_vacuum=vacuum * signal)
-    shared = weak / (1 + weak) / (1 + vacuum)
-    weak, vacuum = select(_signal_is_restricted(task), (shared, shared * vacuum), (weak, vacuum))
-    settings = settings._replace(p_signal=1 - weak - vacuum, p_weak=weak, p_vacuum=vacuum)
+        signal = 1 / (1 + decoy + vacuum)
+        return settings._replace(p_signal=signal, p_weak=decoy * signal, p_vacuum=vacuum * signal)
+    shared = decoy / (1 + decoy) / (1 + vacuum)
+    decoy, vacuum = select(_signal_is_restricted(task), (shared, shared * vacuum), (decoy, vacuum))
+    settings = settings._replace(p_signal=1 - decoy - vacuum, p_weak=decoy, p_vacuum=vacuum)
     if problem.confined_tilt:
         return settings._replace(tilt=jnp.exp(point["tilt"]))
     if problem.has("tilt"):
-        return settings._replace(tilt=_largest_tilt(problem, task, settings) * sigmoid(point["tilt"]))
+        return settings._replace(tilt=largest_tilt(problem, task, settings) * sigmoid(point["tilt"]))
     return settings
 
 
@@ -138,20 +139,21 @@ def rate_at(problem: Problem, task: Task, point: Coordinates, groups: Array) -> 
 def encode(problem: Problem, task: Task, settings: Settings, vacuum_odds: Array) -> Coordinates:
     """A point at or near `settings`, without Alice's share. `vacuum_odds` is the joint bound's −x_v/(1 + x_v)."""
     point = {"mu": jnp.log(settings.mu)}
-    if not problem.has("nu"):
+    if problem.has("nu"):
+        point["nu"] = problem.decoy.coordinate_of(limits_of(task), point["mu"], settings.nu)
+    if not problem.has("p_signal"):
         return point
-    point["nu"] = jnp.log(settings.nu)
     if not problem.confined_probabilities:
-        point["weak"] = jnp.log(settings.p_weak / settings.p_signal)
+        point["decoy"] = jnp.log(settings.p_weak / settings.p_signal)
         if vacuum_follows_tilt(problem):
             return point | {"vacuum": jnp.log(vacuum_odds), "tilt": jnp.log(settings.tilt)}
         return point | {"vacuum": jnp.log(settings.p_vacuum / settings.p_signal)}
-    weak, vacuum = settings.p_weak, settings.p_vacuum
-    odds = (weak + vacuum) / (settings.p_signal + 1e-16)
-    shared = select(_signal_is_restricted(task), (odds, vacuum / weak), (weak, vacuum))
-    point["weak"], point["vacuum"] = map(jnp.log, shared)
+    decoy, vacuum = settings.p_weak, settings.p_vacuum
+    odds = (decoy + vacuum) / (settings.p_signal + 1e-16)
+    shared = select(_signal_is_restricted(task), (odds, vacuum / decoy), (decoy, vacuum))
+    point["decoy"], point["vacuum"] = map(jnp.log, shared)
     if problem.has("tilt"):
-        largest = _largest_tilt(problem, task, settings)
+        largest = largest_tilt(problem, task, settings)
         fraction = jnp.minimum(settings.tilt / largest, 0.8)
         point["tilt"] = jnp.log(fraction * largest) if problem.confined_tilt else logit(fraction)
     return point
@@ -162,4 +164,6 @@ def regroup(problem: Problem, vector: Array, groups: Array, new_groups: Array) -
     if not vacuum_follows_tilt(problem):
         return vector
     is_tilt = np.array([name == "tilt" for name in coordinate_names(problem)]).reshape(-1, *(1,) * groups.ndim)
+    if problem.decoy.scheme.is_bright:  # its walk may jump to all groups
+        return vector + is_tilt * log(groups / new_groups)
     return vector + is_tilt * (2 * (groups - new_groups) / (groups + new_groups))

@@ -12,6 +12,7 @@ from pmqkd_jax.physics.dead_time import live_part
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.pm.link import Arms, arms_at
 from pmqkd_jax.protocols.pm.pulses import planned_slack
+from pmqkd_jax.protocols.pm.scheme import WEAK, Scheme
 
 
 class SignalGains(NamedTuple):
@@ -22,19 +23,24 @@ class SignalGains(NamedTuple):
     mismatch_errors: Array  # group j has e_Δ(j) times this many more
 
 
-def _gain(link: Fields, arms: Arms, intensity: Array) -> Array:
+def gain(link: Fields, arms: Arms, intensity: Array) -> Array:
     return click_probability(link.dark_count, -jnp.expm1(-arms.eta * intensity))
 
 
 def live_fraction(link: Fields, arms: Arms, mean_intensity: Array) -> Array | float:
     """What dead time leaves of the clicks. Rounds with unequal picks give no key, but blind the detectors too."""
-    return 1.0 if link.dead_rounds is None else live_part(link.dead_rounds, _gain(link, arms, mean_intensity))
+    return 1.0 if link.dead_rounds is None else live_part(link.dead_rounds, gain(link, arms, mean_intensity))
 
 
-def mean_intensity(link: Fields, settings: Fields) -> Array:
-    """Of a finite run, both senders together."""
-    mean = settings.p_signal * settings.mu + settings.p_weak * settings.nu
-    return mean if link.vacuum_ratio is None else mean + settings.p_vacuum * settings.mu * link.vacuum_ratio
+def vacuum_gain(link: Fields, arms: Arms, brighter: Array) -> Array:
+    return 2 * link.dark_count if link.vacuum_ratio is None else gain(link, arms, brighter * link.vacuum_ratio)
+
+
+def mean_intensity(link: Fields, settings: Fields, scheme: Scheme) -> Array:
+    """The mean intensity of a finite run, both senders together."""
+    chances = scheme.probabilities(settings)
+    mean = chances.signal * settings.mu + chances.decoy * settings.nu
+    return mean if link.vacuum_ratio is None else mean + chances.vacuum * scheme.brighter(settings) * link.vacuum_ratio
 
 
 def signal_gains(link: Fields, mu: Array, arms: Arms, factor: Array | float) -> SignalGains:
@@ -52,22 +58,21 @@ def signal_gains(link: Fields, mu: Array, arms: Arms, factor: Array | float) -> 
     )
 
 
-def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
+def expected_counts(link: Fields, settings: Fields, scheme: Scheme = WEAK) -> dict[str, Array]:
     """p_a²·Q(μ_a) clicks a round for the setting a, at nominal intensities: only equal picks are kept."""
-    arms = arms_at(link, settings)
-    live = live_fraction(link, arms, mean_intensity(link, settings))
-    signal = signal_gains(link, settings.mu, arms, live * settings.p_signal**2)
-    vacuum = 2 * link.dark_count if link.vacuum_ratio is None else _gain(link, arms, settings.mu * link.vacuum_ratio)
+    arms, chances = arms_at(link, settings), scheme.probabilities(settings)
+    live = live_fraction(link, arms, mean_intensity(link, settings, scheme))
+    signal = signal_gains(link, settings.mu, arms, live * chances.signal**2)
     return {
         "signal": signal.clicks,
-        "weak": live * settings.p_weak**2 * _gain(link, arms, settings.nu),
-        "vacuum": live * settings.p_vacuum**2 * vacuum,
+        scheme.decoy: live * chances.decoy**2 * gain(link, arms, settings.nu),
+        "vacuum": live * chances.vacuum**2 * vacuum_gain(link, arms, scheme.brighter(settings)),
         "signal_errors": signal.errors,
         "mismatch_errors": signal.mismatch_errors,
     }
 
 
-def planned_settings(link: Fields, settings: Fields) -> dict[str, Array]:
+def planned_settings(link: Fields, settings: Fields, scheme: Scheme = WEAK) -> dict[str, Array]:
     """The slack of the bound `discrete`, which a run fixes beforehand from the single-photon yield that it expects."""
     single_yield = click_probability(link.dark_count, arms_at(link, settings).eta)
-    return {"slack": planned_slack(settings.mu, single_yield, link.phase_slices, link.half_log_factorial)}
+    return {"slack": planned_slack(scheme.brighter(settings), single_yield, link.phase_slices, link.half_log_factorial)}

@@ -28,16 +28,17 @@ class Features(NamedTuple):
     noisy_spare: Array | float  # and with them
     error: Array | float  # 0.02 more than the misalignment
     noise: Array | float  # the fraction of clicks that are dark counts
-    p_weak: Array | float
+    p_decoy: Array | float
     p_vacuum: Array | float
     mu: Array | float
-    nu: Array | float
+    nu: Array | float  # of a bright decoy, μ²/ν
     eta: Array | float
     confidence: Array | float
-    slices: Array | float
+    signal_slices: Array | float
     vacuum_ratio: Array | float
     intensity_error: Array | float
     imbalance: Array | float  # 3 + (η_a − η_b)/(η_a + η_b)
+    decoy_slices: Array | float  # a network of `pm`, in which the two numbers of slices are one, has no row for it
 
 
 class Network(NamedTuple):
@@ -56,8 +57,8 @@ class Correction(NamedTuple):
 
 
 # Clipping bounds for the input features. Beyond them a feature has no more effect, or the link has no key.
-LEAST_FEATURES = Features(1e-2, 1e-2, 0.02, 1e-6, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 0.7, 4.0, 1e-5, 1e-4, 2.0)
-MOST_FEATURES = Features(1.0, 1.0, 0.52, 1.0, 0.7, 0.7, 0.2, 0.1, 1.0, 230.0, 128.0, 0.7, 0.5, 4.0)
+LEAST_FEATURES = Features(1e-2, 1e-2, 0.02, 1e-6, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 0.7, 4.0, 1e-5, 1e-4, 2.0, 4.0)
+MOST_FEATURES = Features(1.0, 1.0, 0.52, 1.0, 0.7, 0.7, 0.2, 0.1, 1.0, 230.0, 128.0, 0.7, 0.5, 4.0, 32.0)
 _LARGEST_CHANGE = 3.0  # of a coordinate, and of the logarithms of the groups and of a curvature
 _OUTPUT_STEP = 2.0**-12  # outputs are rounded down to multiples of this
 
@@ -103,7 +104,7 @@ def is_reliable(features: Features, *, has_tilt: bool) -> Array | bool:
     Without dark counts the optimal tilt lies on a bound of its box, so there is no curvature to fit.
     """
     least = LEAST_FEATURES
-    within = (features.spare > least.spare) & (features.p_weak > least.p_weak) & (features.eta > least.eta)
+    within = (features.spare > least.spare) & (features.p_decoy > least.p_decoy) & (features.eta > least.eta)
     within &= (features.vacuum_ratio < 0.03) & (features.intensity_error < 0.06)
     return within & (features.noise > 1e-12) if has_tilt else within
 
@@ -117,7 +118,8 @@ def _rough_log2(x: Array) -> Array:
 
 def first_layer(network: Network, features: Array) -> Array:
     """The first hidden layer. The logarithms of the stacked `features` are first scaled to [−1, 1]."""
-    least, most = (_per_row(np.array(side), features[0]) for side in (LEAST_FEATURES, MOST_FEATURES))
+    features = features[: len(network.first) - 1]
+    least, most = (_per_row(np.array(side[: len(features)]), features[0]) for side in (LEAST_FEATURES, MOST_FEATURES))
     logarithms = _rough_log2(jnp.where(features > least, jnp.where(features < most, features, most), least))
     return _hidden(network.first, (2 * logarithms - np.log2(least * most)) * (1 / np.log2(most / least)))
 

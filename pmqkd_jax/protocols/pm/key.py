@@ -20,6 +20,7 @@ from pmqkd_jax.protocols.pm import decoy
 from pmqkd_jax.protocols.pm.groups import summed_entropy
 from pmqkd_jax.protocols.pm.link import discrete_phase_term, shares_of
 from pmqkd_jax.protocols.pm.pulses import PerSetting, Pulses, Tails, pulses_of, tails_of
+from pmqkd_jax.protocols.pm.scheme import WEAK, Scheme
 
 
 class KeptClicks(NamedTuple):
@@ -31,9 +32,9 @@ class KeptClicks(NamedTuple):
 
 
 def predicted_groups(clicks: Array, errors: Array, mismatch_errors: Array, groups: Array, run: Fields) -> KeptClicks:
-    """2|J|/D of the `clicks`, at f times the mean of h(E_j), for E_j = (errors + e_Δ(j)·mismatch_errors)/clicks."""
+    """2|J|/d of the `clicks`, at f times the mean of h(E_j), for E_j = (errors + e_Δ(j)·mismatch_errors)/clicks."""
     entropy = summed_entropy(ratio(errors, clicks), ratio(mismatch_errors, clicks), groups, run.first_mismatch)
-    return KeptClicks(2 * groups / run.phase_slices * clicks, run.ec_efficiency * entropy / groups)
+    return KeptClicks(2 * groups / run.signal_slices * clicks, run.ec_efficiency * entropy / groups)
 
 
 def _measured_groups(counts: Fields, settings: Fields, run: Fields) -> tuple[KeptClicks, Array]:
@@ -61,49 +62,51 @@ def key_of(kept: KeptClicks, phase_error: Array, discreteness: Array | None) -> 
     return Rate(margin, (kept.clicks if kept.undisclosed is None else kept.undisclosed) * cofactor, results)
 
 
-def pulses_at(settings: Fields, run: Fields) -> Pulses:
-    """What is known of the intensities. `settings.weak_shares` is there if the senders' ratios ν/μ may differ."""
-    weak_ratio = ratio(settings.nu, settings.mu)
-    if "weak_shares" in settings:
-        weak_ratio *= jnp.maximum(*map(jnp.divide, settings.weak_shares, shares_of(settings)))
-    return pulses_of(
-        settings.mu, settings.nu, run.vacuum_ratio, run.intensity_error, weak_ratio, run.least_vacuum_ratio
-    )
+def pulses_at(settings: Fields, run: Fields, scheme: Scheme) -> Pulses:
+    """What is known of the pulses. `settings.decoy_shares` is there if the senders' ratios ν/μ may differ."""
+    brighter, dimmer = scheme.brighter_first(settings.mu, settings.nu)
+    r = ratio(dimmer, brighter)
+    if "decoy_shares" in settings:
+        of_brighter, of_dimmer = scheme.brighter_first(shares_of(settings), settings.decoy_shares)
+        r *= jnp.maximum(*map(jnp.divide, of_dimmer, of_brighter))
+    pulses = pulses_of(brighter, dimmer, run.vacuum_ratio, run.intensity_error, r, run.least_vacuum_ratio)
+    return pulses._replace(signal_slices=run.signal_slices, decoy_slices=run.phase_slices)
 
 
-def _tails(settings: Fields, run: Fields) -> Tails:
+def tails_at(settings: Fields, run: Fields, scheme: Scheme) -> Tails:
     up = 1.0 if run.intensity_error is None else 1 + run.intensity_error
     signal = [settings.mu * up * share for share in shares_of(settings)]
-    weak = [settings.nu * up * share for share in settings.get("weak_shares") or shares_of(settings)]
-    vacuum = None if run.vacuum_ratio is None else [each * run.vacuum_ratio for each in signal]
-    return tails_of(PerSetting(signal, weak, vacuum), run.phase_slices, run.half_log_factorial)
+    decoys = [settings.nu * up * share for share in settings.get("decoy_shares") or shares_of(settings)]
+    brighter = scheme.brighter_first(signal, decoys)[0]
+    vacuum = None if run.vacuum_ratio is None else [each * run.vacuum_ratio for each in brighter]
+    return tails_of(PerSetting(signal, decoys, vacuum), run.phase_slices, run.half_log_factorial)
 
 
-def decoy_data(counts: Fields, settings: Fields, run: Fields, bound: str) -> decoy.DecoyData:
+def decoy_data(counts: Fields, settings: Fields, run: Fields, bound: str, scheme: Scheme) -> decoy.DecoyData:
     """What a bound on the single-photon clicks may use. The setting a has N^a = p_a²·N rounds."""
-    sent = PerSetting(*(p * p * run.rounds for p in (settings.p_signal, settings.p_weak, settings.p_vacuum)))
-    share = counts.kept_share if "kept" in settings else 2 * settings.groups / run.phase_slices
-    clicks = PerSetting(counts.signal, counts.weak, counts.vacuum)
-    data = decoy.DecoyData(sent, clicks, pulses_at(settings, run), share, run.confidence, settings.get("tilt"))
-    return data._replace(slack=settings.slack, tails=_tails(settings, run)) if bound == "discrete" else data
+    sent = PerSetting(*(p * p * run.rounds for p in scheme.probabilities(settings)))
+    share = counts.kept_share if "kept" in settings else 2 * settings.groups / run.signal_slices
+    clicks, pulses = PerSetting(counts.signal, counts[scheme.decoy], counts.vacuum), pulses_at(settings, run, scheme)
+    data = decoy.DecoyData(sent, clicks, pulses, share, run.confidence, settings.get("tilt"))
+    return data._replace(slack=settings.slack, tails=tails_at(settings, run, scheme)) if bound == "discrete" else data
 
 
-def key_from_counts(counts: Fields, settings: Fields, run: Fields, *, bound: str) -> Rate:
+def key_from_counts(counts: Fields, settings: Fields, run: Fields, *, bound: str, scheme: Scheme = WEAK) -> Rate:
     """ℓ = Σ_{j∈J} M_j·[1 − h(E_ph) − f·h(E_j)] bits, with E_ph = 1 − m₁/Σ_J M_j + ξ·N^s/M^s.
 
     The `bound` gives m₁. `discrete` pays for discrete phases itself, and has no ξ.
     """
-    data = decoy_data(counts, settings, run, bound)
+    data = decoy_data(counts, settings, run, bound, scheme)
     if "kept" in settings:
         kept, costs = _measured_groups(counts, settings, run)
     else:
         kept = predicted_groups(counts.signal, counts.signal_errors, counts.mismatch_errors, settings.groups, run)
     discreteness = None
     if bound != "discrete":
-        xi = discrete_phase_term(data.pulses.most_signal, run.phase_slices, run.half_log_factorial)
+        xi = discrete_phase_term(data.pulses.most_brighter, run.phase_slices, run.half_log_factorial)
         discreteness = ratio(xi * data.sent.signal, counts.signal)
     # Less than one click holds no key, and would only let the quotient overflow.
-    key = key_of(kept, 1 - ratio(decoy.BOUNDS[bound](data), kept.clicks + 1e-30), discreteness)
+    key = key_of(kept, 1 - ratio(scheme.bounds[bound](data), kept.clicks + 1e-30), discreteness)
     if "kept" in settings:
         private = 1 - binary_entropy(jnp.fmin(key.results["phase_error"], 0.5))[..., None]
         key.results.update(
@@ -117,7 +120,7 @@ def key_from_counts(counts: Fields, settings: Fields, run: Fields, *, bound: str
     if bound == "gaussian":
         key.results["epsilon_achieved"] = decoy.gaussian_failure_probability(data)
     # The decoy formulas bound nothing outside this region.
-    valid = (settings.nu < settings.mu) & (settings.p_signal > 0)
+    valid = jnp.greater(*scheme.brighter_first(settings.mu, settings.nu)) & (settings.p_signal > 0)
     return key._replace(margin=jnp.where(valid, key.margin, -jnp.inf))
 
 

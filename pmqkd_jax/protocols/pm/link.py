@@ -38,6 +38,19 @@ class Settings(NamedTuple):
     tilt: Any = math.nan
 
 
+class Limits(NamedTuple):
+    """The least and the greatest value of each setting; the two are equal for a pinned one.
+
+    p_signal is what the other two probabilities leave, so it can be confined here only if they are free.
+    """
+
+    low: Settings
+    high: Settings
+
+    def clip(self, name: str, value: Array) -> Array:
+        return jnp.clip(value, getattr(self.low, name), getattr(self.high, name))
+
+
 class Channel(NamedTuple):
     """What the rates need of a link, worked out once, outside any search."""
 
@@ -46,16 +59,17 @@ class Channel(NamedTuple):
     dark_count: Array
     misalignment: Array
     ec_efficiency: Array
-    phase_slices: Array
+    phase_slices: Array  # D, of the decoy and the vacuum
+    signal_slices: Array  # d, of the signal and so of the groups; D unless the protocol has its own
     rounds: Array
     confidence: Array  # ln(1/ε)
-    first_mismatch: Array  # sin²(π/D)
+    first_mismatch: Array  # sin²(π/d)
     half_log_factorial: Array  # ½·ln((D + 1)!)
     # These are None for the paper's ideal, which then costs nothing.
-    vacuum_ratio: Array | None  # the vacuum's intensity over the signal's, as a prediction sends it
+    vacuum_ratio: Array | None  # the vacuum's intensity over the brighter pulse's, as a prediction sends it
     least_vacuum_ratio: Array | None  # what a bound may count on: 0 where only a least extinction is known
     intensity_error: Array | None
-    visibility_loss: Array | None  # 1 − sin(π/D)/(π/D) if the phase is only compensated, or else 0
+    visibility_loss: Array | None  # 1 − sin(π/d)/(π/d) if the phase is only compensated, or else 0
     dead_rounds: Array | None  # τ·clock
     nodes: tuple[Node, ...]  # of a pass, whose mean transmittances are those above
 
@@ -78,7 +92,7 @@ def half_log_factorial(phase_slices: Array) -> Array:
 
 def channel_of(link: Fields) -> Channel:
     _, eta_a, eta_b = transmittances(link)
-    error = link.get("intensity_error")
+    error, signal_slices = link.get("intensity_error"), link.get("signal_slices", link.phase_slices)
     vacuum_ratio = least_vacuum_ratio = None
     if error is not None:
         least_vacuum_ratio = jnp.exp(-math.log(10) / 10 * link.extinction_db)
@@ -91,14 +105,15 @@ def channel_of(link: Fields) -> Channel:
         misalignment=link.misalignment,
         ec_efficiency=link.ec_efficiency,
         phase_slices=link.phase_slices,
+        signal_slices=signal_slices,
         rounds=jnp.minimum(link.rounds, 1e280),  # 1/N must not underflow, or the vacuum term would be lost
         confidence=-jnp.log(link.epsilon),
-        first_mismatch=_for_slices(_FIRST_MISMATCH, link.phase_slices),
+        first_mismatch=_for_slices(_FIRST_MISMATCH, signal_slices),
         half_log_factorial=half_log_factorial(link.phase_slices),
         vacuum_ratio=vacuum_ratio,
         least_vacuum_ratio=least_vacuum_ratio,
         intensity_error=error,
-        visibility_loss=None if error is None else link.phase_reference * (1 - jnp.sinc(1 / link.phase_slices)),
+        visibility_loss=None if error is None else link.phase_reference * (1 - jnp.sinc(1 / signal_slices)),
         dead_rounds=dead_rounds(link),
         nodes=link.get("nodes", ()),
     )

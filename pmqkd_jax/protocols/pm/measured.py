@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.physics.rate import Fields
-from pmqkd_jax.protocols.pm import decoy
 from pmqkd_jax.protocols.pm.key import decoy_data, key_from_counts
-from pmqkd_jax.protocols.pm.pulses import coefficients
+from pmqkd_jax.protocols.pm.scheme import Scheme
 
 # A relative allowance, well above the rounding errors, so that rounding can only shorten the key.
 _ROUNDING = 1e-13
@@ -35,38 +34,41 @@ class Estimates(NamedTuple):
 
 
 # Its name marks its entries in the compilation cache as ours.
-@partial(jax.jit, static_argnames="bound")
-def pmqkd_estimates(counts: Fields, settings: Fields, run: Fields, fractions: Array | None, bound: str) -> Estimates:
+@partial(jax.jit, static_argnames=("bound", "scheme"))
+def pmqkd_estimates(
+    counts: Fields, settings: Fields, run: Fields, fractions: Array | None, bound: str, scheme: Scheme
+) -> Estimates:
     """`settings.kept` and `counts.kept_share` have a row for each J.
 
     The tilts to try are `fractions` of the largest, each with its entry of `settings.slack`.
     """
-    # The weak clicks are the one positive term of every bound, so this covers the rounding of them all.
-    counts = Fields(counts, weak=counts.weak * (1 - _ROUNDING))
-    data = decoy_data(Fields(counts, kept_share=counts.kept_share[:, None]), settings, run, bound)
-    largest = decoy.largest_tilt(data.sent, data.pulses, data.kept_fraction, data.slack)
+    # The dimmer pulse's clicks are the one positive term of every bound, so this covers the rounding of them all.
+    dimmer = scheme.brighter_first("signal", scheme.decoy)[1]
+    counts = Fields(counts, **{dimmer: counts[dimmer] * (1 - _ROUNDING)})
+    data = decoy_data(Fields(counts, kept_share=counts.kept_share[:, None]), settings, run, bound, scheme)
+    largest = scheme.largest_tilt(data.sent, data.pulses, data.kept_fraction, data.slack)
     tilts = jnp.full_like(largest, data.tilt) if fractions is None else largest * fractions
-    signed = jnp.broadcast_to(decoy.BOUNDS[bound](data._replace(tilt=tilts)), tilts.shape)
+    signed = jnp.broadcast_to(scheme.bounds[bound](data._replace(tilt=tilts)), tilts.shape)
     bounds = jnp.where(signed > 0, signed, 0.0)
 
     def at_best(values: Array | float) -> Array:
         return jnp.take_along_axis(jnp.broadcast_to(values, tilts.shape), bounds.argmax(axis=1, keepdims=True), 1)[:, 0]
 
     tilt, slack = at_best(tilts), at_best(jnp.nan if data.slack is None else data.slack)
-    key = key_from_counts(counts, Fields(settings, tilt=tilt, slack=slack), run, bound=bound)
+    key = key_from_counts(counts, Fields(settings, tilt=tilt, slack=slack), run, bound=bound, scheme=scheme)
     group_bits, undisclosed = key.results["group_bits"], counts.group_clicks - counts.group_disclosed
     allowance = _ROUNDING * undisclosed * (1 + key.results["group_costs"])
     # Without key, the groups' sum says how close J comes.
     bits = jnp.where(key.margin > 0, key.key_rate, jnp.minimum(jnp.sum(group_bits, axis=1, where=settings.kept), 0.0))
-    shortfall = coefficients(data.pulses, data.slack).shortfall
-    weights = decoy.joint_weights(data.sent, data.pulses, data.kept_fraction, tilts, data.slack)
+    shortfall = scheme.coefficients(data.pulses, data.slack).shortfall
+    weights = scheme.weights(data.sent, data.pulses, data.kept_fraction, tilts, data.slack)
     return Estimates(
         clicks=jnp.where(settings.kept, counts.group_clicks, 0.0).sum(axis=1),
         single_photon_clicks=at_best(bounds),
         tilt=tilt,
         slack=slack,
         has_bound=at_best(True if shortfall is None else shortfall > 0),
-        admissible=~(at_best(weights.vacuum) <= -1),
+        admissible=~(at_best(jnp.minimum(weights.decoy, weights.vacuum)) <= -1),
         largest_tilt=at_best(largest),
         phase_error=jnp.where(at_best(bounds) > 0, key.results["phase_error"], 1.0),
         group_bits=group_bits,

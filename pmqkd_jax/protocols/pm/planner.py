@@ -10,14 +10,18 @@ import numpy as np
 from pmqkd_jax.model.common import ARM_LOSSES
 from pmqkd_jax.model.grid import Floats, Indices, Mask, Points, subset
 from pmqkd_jax.protocols.planner import Intervals, Planner, Run, keep_better, link_rows, without
-from pmqkd_jax.protocols.pm import PM, PROBABILITIES, SOURCES, fitted
+from pmqkd_jax.protocols.pm import PM, SOURCES, fitted
 from pmqkd_jax.protocols.pm.confined import search_confined
 from pmqkd_jax.protocols.pm.solver import BY_LAWS, PhaseMatchingSolver
 from pmqkd_jax.protocols.solver import Solver
 
 
+def _signal_slices(points: Points) -> Floats:
+    return points.get("signal_slices", points["phase_slices"])
+
+
 class PhaseMatchingPlanner(Planner):
-    solver = PhaseMatchingSolver
+    solver: type[Solver] = PhaseMatchingSolver
 
     def cases(self, solver: Solver, points: Points, intervals: Intervals) -> Iterator[tuple[Mask, Solver]]:
         """Equal arms with equal shares need no mixing and one coordinate less. The paper's ideal needs less still."""
@@ -33,16 +37,16 @@ class PhaseMatchingPlanner(Planner):
             yield sources & ~equal, case
 
     def order(self, points: Points) -> Indices | None:
-        """Sort by falling `phase_slices`, since a step of a batch costs as much as its link with the most groups."""
-        slices = points["phase_slices"]
+        """Sort by falling number of slices, since a step of a batch costs as much as its link with the most groups."""
+        slices = _signal_slices(points)
         return np.argsort(~slices.astype(np.uint8), kind="stable") if np.ptp(slices) else None
 
     def for_search(self, solver: Solver, intervals: Intervals) -> Solver:
         assert isinstance(solver, PhaseMatchingSolver)
         restricted = [name for name in intervals if solver.problem.has(name)]
-        if not restricted and solver.formula.name in fitted.NETWORKS:  # the networks know nothing of restrictions
+        if not restricted and solver.problem.network_name in fitted.NETWORKS:  # no network knows of restrictions
             return replace(solver, link_names=(*solver.link_names, BY_LAWS))
-        probabilities = any(name in PROBABILITIES.names for name in restricted)
+        probabilities = any(name.startswith("p_") for name in restricted)
         tilt = probabilities and "tilt" in restricted
         return replace(solver, confined=bool(restricted), confined_probabilities=probabilities, confined_tilt=tilt)
 
@@ -50,7 +54,7 @@ class PhaseMatchingPlanner(Planner):
         assert isinstance(solver, PhaseMatchingSolver)
         if solver.confined:
             links = np.stack([np.broadcast_to(row, count) for row in link_rows(solver, points)])
-            return search_confined(solver.problem, run, links, points["phase_slices"], intervals)
+            return search_confined(solver.problem, run, links, _signal_slices(points), intervals)
         rows = run(count, link_rows(solver, points))
         stuck = np.flatnonzero(rows[-1] == 0)
         if BY_LAWS in solver.link_names and len(stuck):

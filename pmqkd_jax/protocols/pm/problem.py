@@ -13,7 +13,8 @@ from pmqkd_jax.objectives.pooled import pooled
 from pmqkd_jax.physics.entropy import entropy_and_slope
 from pmqkd_jax.physics.rate import Fields, Rate
 from pmqkd_jax.protocols.pm import PM
-from pmqkd_jax.protocols.pm.link import Channel, Settings
+from pmqkd_jax.protocols.pm.decoy_search import WEAK_DECOY, WeakDecoySearch
+from pmqkd_jax.protocols.pm.link import Channel, Limits, Settings
 
 _MOST_PHOTONS = 1e39  # N·η·(spare bits)³
 LEAST_SPARE = 1e-14  # bits a click; less is rounding
@@ -27,6 +28,24 @@ class Problem:
     equal_arms: bool
     confined_probabilities: bool = False
     confined_tilt: bool = False  # matters only beside confined probabilities
+    decoy: WeakDecoySearch = WEAK_DECOY
+
+    @property
+    def setting_names(self) -> tuple[str, ...]:
+        """The protocol's own names for the fields of `Settings`, in which `p_weak` serves for any decoy."""
+        return tuple(f"p_{self.decoy.scheme.decoy}" if name == "p_weak" else name for name in Settings._fields)
+
+    @property
+    def network_name(self) -> str:
+        return self.decoy.network_prefix + self.formula.name
+
+    def named(self, settings: Settings) -> Fields:
+        return Fields(zip(self.setting_names, settings, strict=True))
+
+    def ordered(self, settings: Fields) -> Settings:
+        """The inverse of `named`. Settings that the formula does not use may be missing."""
+        fields = dict(zip(self.setting_names, Settings._fields, strict=True))
+        return Settings(**{fields[name]: value for name, value in settings.items()})
 
     def has(self, setting: str) -> bool:
         """Whether the search has `setting` to choose."""
@@ -34,7 +53,7 @@ class Problem:
 
     def arguments(self, channel: Channel, settings: Settings, bob_share: Array | None = None) -> tuple[Fields, Fields]:
         """The link and the settings as the formula's functions take them."""
-        link, chosen = Fields(channel._asdict()), Fields(settings._asdict())
+        link, chosen = Fields(channel._asdict()), self.named(settings)
         if self.equal_arms:
             return Fields(link, eta_b=None), Fields(chosen, alice_share=0.5)
         return link, chosen if bob_share is None else Fields(chosen, bob_share=bob_share)
@@ -43,16 +62,6 @@ class Problem:
         rate = pooled(self.formula, *self.arguments(channel, settings, bob_share))
         assert isinstance(rate, Rate)
         return rate
-
-
-class Limits(NamedTuple):
-    """The least and the greatest value of each setting; the two are equal for a pinned one.
-
-    p_signal is what the other two probabilities leave, so it can be confined here only if they are free.
-    """
-
-    low: Settings
-    high: Settings
 
 
 class Task(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pmqkd_jax.physics.numerics import TINY, computed_once, ratio
+from pmqkd_jax.physics.numerics import TINY, computed_once, log, ratio
 from pmqkd_jax.protocols.pm import LEAST_SLACK, MOST_SLACK, SLACK_FACTOR
 
 
@@ -15,44 +15,49 @@ class PerSetting(NamedTuple):
     """One value for each of the three intensities."""
 
     signal: Any
-    weak: Any
+    decoy: Any
     vacuum: Any
 
 
 class Pulses(NamedTuple):
-    """The ends of the intensities' intervals that the bounds need, as totals of both senders."""
+    """The ends of the intensities' intervals that the bounds need, as totals of both senders.
 
-    most_signal: Array  # μ⁺
-    least_weak: Array  # ν⁻
+    The brighter pulse is the signal of `pm`, and the decoy of `pm_bright`.
+    """
+
+    most_brighter: Array
+    least_dimmer: Array
     most_vacuum: Array | None  # ω⁺; None for exact intensities and an empty vacuum
-    r: Array  # the larger, over the senders, of the most weak intensity over the least signal intensity
-    q: Array | None  # the smaller of the least vacuum intensity over the least signal intensity
+    r: Array  # the larger, over the senders, of the most dimmer intensity over the least brighter one
+    q: Array | None  # the smaller of the least vacuum intensity over the least brighter one
+    signal_slices: Any = None  # d
+    decoy_slices: Any = None  # D
 
 
 def pulses_of(
-    mu: Array,
-    nu: Array,
+    brighter: Array,
+    dimmer: Array,
     vacuum_ratio: Array | None = None,
     error: Array | None = None,
-    weak_ratio: Array | None = None,
+    nominal_ratio: Array | None = None,
     least_vacuum_ratio: Array | None = None,
 ) -> Pulses:
-    """For a vacuum of `vacuum_ratio` times the signal, and every pulse within a relative `error` of its nominal value.
+    """For a vacuum of `vacuum_ratio` times the brighter pulse, and each within a relative `error` of its nominal value.
 
-    `weak_ratio` is the larger of the two senders' nominal ν/μ, if they differ. With `least_vacuum_ratio`, the vacuum is
-    only known to lie between the two ratios.
+    `nominal_ratio` is the larger of the two senders' dimmer/brighter, if they differ. With `least_vacuum_ratio`, the
+    vacuum is only known to lie between the two ratios.
     """
-    weak_ratio = ratio(nu, mu) if weak_ratio is None else weak_ratio
+    r = ratio(dimmer, brighter) if nominal_ratio is None else nominal_ratio
     if error is None or vacuum_ratio is None:
-        return Pulses(mu, nu, None, weak_ratio, None)
+        return Pulses(brighter, dimmer, None, r, None)
     up, down, least = 1 + error, 1 - error, vacuum_ratio if least_vacuum_ratio is None else least_vacuum_ratio
-    return Pulses(mu * up, nu * down, mu * vacuum_ratio * up, weak_ratio * ratio(up, down), least)
+    return Pulses(brighter * up, dimmer * down, brighter * vacuum_ratio * up, r * ratio(up, down), least)
 
 
 class Coefficients(NamedTuple):
-    """The mixture of signal and vacuum that matches the weak setting at 0 and 2 photons, and what it leaves at 1."""
+    """The mixture of brighter pulse and vacuum that matches the dimmer at 0 and 2 photons, and what it leaves at 1."""
 
-    signal: Array  # σ
+    brighter: Array  # σ
     vacuum: Array  # υ
     single: Array  # c; 1 in its place where that is not positive
     shortfall: Array | None  # c where it is not positive, and there is no bound; elsewhere 1
@@ -98,7 +103,7 @@ def tails_of(most: PerSetting, slices: Array, half_log_factorial: Array) -> Tail
 
     def of_setting(alpha: Array, beta: Array) -> tuple[Array, Array]:
         # Each of these is x^D/(D + 1)!.
-        a, b = (jnp.exp(slices * jnp.log(x + TINY) - 2 * half_log_factorial) for x in (alpha, beta))
+        a, b = (jnp.exp(slices * log(x + TINY) - 2 * half_log_factorial) for x in (alpha, beta))
         return (slices + 1) * (a + b), a * ((slices + 1) * beta + alpha) + b * ((slices + 1) * alpha + beta)
 
     none, some = zip(*((0.0, 0.0) if pair is None else of_setting(*pair) for pair in most), strict=True)
@@ -106,7 +111,7 @@ def tails_of(most: PerSetting, slices: Array, half_log_factorial: Array) -> Tail
     return Tails(PerSetting(*none), PerSetting(*some), single * single)
 
 
-def planned_slack(mu: Array, single_yield: Array, slices: Array, half_log_factorial: Array) -> Array:
-    """λ = 0.8·√(μ^D/((D + 1)!·Y₁)), clipped: close to where it costs as much as the tails that it pays for."""
-    log_slack = slices / 2 * jnp.log(mu) - half_log_factorial - jnp.log(single_yield) / 2
+def planned_slack(brighter: Array, single_yield: Array, slices: Array, half_log_factorial: Array) -> Array:
+    """λ = 0.8·√(x^D/((D + 1)!·Y₁)) for the `brighter` x, clipped: it then costs about as much as the tails do."""
+    log_slack = slices / 2 * log(brighter + TINY) - half_log_factorial - log(single_yield) / 2
     return computed_once(jnp.clip(SLACK_FACTOR * jnp.exp(jnp.minimum(log_slack, 0.0)), LEAST_SLACK, MOST_SLACK))

@@ -1,7 +1,7 @@
 """Starting points and curvatures from scaling laws, so that users give none and few steps are needed.
 
-The phase error is about μ + Y₀/(ημ) + ξ/Q + F_w + F_v, where F_w ∝ 1/(p_weak·√(Nην)) and F_v are the
-statistical costs of the weak and vacuum counts. Balancing each term against what it saves gives the guesses
+The phase error is about μ + Y₀/(ημ) + ξ/Q + F_d + F_v, where F_d ∝ 1/(p_decoy·√(Nην)) and F_v are the
+statistical costs of the decoy and vacuum counts. Balancing each term against what it saves gives the guesses
 below. Their constants affect only the number of steps, not the optimum.
 """
 
@@ -14,7 +14,7 @@ from jax import Array
 
 from pmqkd_jax.physics.dead_time import live_part
 from pmqkd_jax.physics.entropy import entropy_and_slope
-from pmqkd_jax.physics.numerics import LN2, TINY, select
+from pmqkd_jax.physics.numerics import LN2, TINY, power, select
 from pmqkd_jax.protocols.pm import fitted
 from pmqkd_jax.protocols.pm.coordinates import (
     Coordinates,
@@ -22,19 +22,19 @@ from pmqkd_jax.protocols.pm.coordinates import (
     as_vector,
     box,
     encode,
+    largest_tilt,
     regroup,
     vacuum_follows_tilt,
 )
-from pmqkd_jax.protocols.pm.link import Channel, Settings, discrete_phase_term
-from pmqkd_jax.protocols.pm.problem import LEAST_SPARE, Limits, Problem, Task, limits_of, spare_bits
+from pmqkd_jax.protocols.pm.decoy_search import SignalLaw
+from pmqkd_jax.protocols.pm.link import Channel, Limits, Settings, discrete_phase_term
+from pmqkd_jax.protocols.pm.problem import LEAST_SPARE, Problem, Task, limits_of, spare_bits
 from pmqkd_jax.search.quasi_newton import diagonal_matrix
 
 # Each bound's statistical cost is modelled by an effective b = ln(1/failure probability): that of ε/4 for `chernoff`,
 # that of 7σ for `gaussian`, and a fitted fraction of ln(1/ε) for `joint`.
 _LOG_FOUR, _SEVEN_SIGMA, _JOINT_SAVING = 1.4, 24.5, 0.75
 _DISCRETE_COST = 4.0  # fitted: the discrete bound adds about this times ξ/(μ√η) to the phase error
-_BIAS_WEIGHT = 0.45  # fitted: how soon the multi-photon bias pulls ν/μ below ⅓
-_MOST_LOG_RATIO = -0.5  # the largest ln(ν/μ) of a start; no optimum is near it, and above 0 the gradient vanishes
 
 
 class LawEstimate(NamedTuple):
@@ -56,16 +56,8 @@ class Guess(NamedTuple):
     groups: Array  # 0 for a link that is known to have no key
 
 
-def _power(x: Array, exponent: Array | float) -> Array:
-    return jnp.exp(exponent * jnp.log(x))
-
-
-def _clip(value: Array, limits: Limits, name: str) -> Array:
-    return jnp.clip(value, getattr(limits.low, name), getattr(limits.high, name))
-
-
 def most_groups(task: Task, limits: Limits) -> Array:
-    return jnp.minimum(limits.high.groups, task.channel.phase_slices / 2)
+    return jnp.minimum(limits.high.groups, task.channel.signal_slices / 2)
 
 
 def odd_groups(task: Task, groups: Array) -> Array:
@@ -93,7 +85,7 @@ def _spare_bits(channel: Channel, photons: Array | None) -> tuple[Array, Array]:
     return spare_bits(channel, error), channel.ec_efficiency * slope + 1e-12
 
 
-def _live_fraction(channel: Channel, eta: Array, mu: Array) -> Array | float:
+def live_fraction(channel: Channel, eta: Array, mu: Array) -> Array | float:
     """The approximate fraction of clicks that survive the dead time."""
     return 1.0 if channel.dead_rounds is None else live_part(channel.dead_rounds, eta * mu + 2 * channel.dark_count)
 
@@ -121,60 +113,55 @@ def is_predictable(channel: Channel) -> Array | bool:
 
 
 def _decoys(
-    problem: Problem, task: Task, settings: Settings, eta: Array, error_scale: Array
+    problem: Problem, task: Task, settings: Settings, eta: Array, cap: Array, error_scale: Array
 ) -> tuple[Settings, Coordinates, Array]:
     """The decoy settings, the curvature of the phase error along them, and the joint bound's vacuum odds."""
     channel, limits, mu = task.channel, limits_of(task), settings.mu
-    joint = problem.has("tilt")
     effective: dict[str, Array | float] = {"chernoff": channel.confidence + _LOG_FOUR, "gaussian": _SEVEN_SIGMA}
     b = effective.get(problem.formula.name, _JOINT_SAVING * channel.confidence)
     # The photons detected in all N rounds.
-    photons = jnp.clip(channel.rounds * eta * mu * _live_fraction(channel, eta, mu), 1e-3, 1e60)
+    photons = jnp.clip(channel.rounds * eta * mu * live_fraction(channel, eta, mu), 1e-3, 1e60)
     noise = jnp.minimum(2 * channel.dark_count / (eta * mu), 1e3)
-    spread = jnp.sqrt(2 * b / photons)
-    # ν/μ is ⅓ where statistics rule, and falls once the multi-photon bias μν/2 matters.
-    bias = _power(mu * mu * mu * mu * mu / (error_scale * error_scale * spread * spread) + TINY, 0.2)
-    r = 1 / (3 + _BIAS_WEIGHT * bias)
-    if channel.vacuum_ratio is None or channel.least_vacuum_ratio is None or channel.intensity_error is None:
-        nu = _clip(jnp.maximum(r, 1e-7) * mu, limits, "nu")
-        r = nu / mu
-    else:  # r is then the relative position of ν between the vacuum and the signal, at their intervals' ends
-        q, widening = channel.least_vacuum_ratio, (1 + channel.intensity_error) / (1 - channel.intensity_error)
-        # Uncertainty in the vacuum's intensity acts like dark clicks. It adds its ratio to r to the phase error.
-        r = jnp.maximum(r, jnp.minimum(jnp.sqrt((channel.vacuum_ratio - q) / (0.1 * mu) + TINY), 0.5))
-        nu = _clip((q + (1 - q) * jnp.maximum(r, jnp.minimum(q, 1 / 3) + 1e-7)) / widening * mu, limits, "nu")
-        r, noise = jnp.clip((nu / mu * widening - q) / (1 - q + TINY), 1e-7, 0.999), noise + channel.vacuum_ratio
-    # F_w = weak_cost/p_weak and F_v = vacuum_cost/p_vacuum + floor_cost/p_vacuum².
-    weak_cost = spread * jnp.sqrt(r + noise) / (r * (1 - r))
-    vacuum_cost = spread * jnp.sqrt(noise) * (1 + r) / r
-    floor_cost = (0.0 if problem.formula.name == "gaussian" else 0.8) * b / photons * (1 + r) / r
-    weak = jnp.sqrt(weak_cost / (2 * error_scale))
-    vacuum = _power(_power(vacuum_cost / (2 * error_scale) + TINY, 1.5) + floor_cost / error_scale, 1 / 3)
-    weak, vacuum = weak / (1 + 0.5 * weak) + 1e-12, vacuum / (1 + 0.5 * weak + vacuum) + 1e-12
-    total = 1 + weak + vacuum
-    weak, vacuum = weak / total, vacuum / total
-    if problem.confined_probabilities:
-        weak, vacuum = _fit_probabilities(weak, vacuum, limits)
-    signal = 1 - weak - vacuum
+    spread = jnp.sqrt(2 * b / (photons if problem.formula.finite else 1e60))
+    is_discrete = problem.formula.name.startswith("discrete")
+    law = problem.decoy.law(channel, limits, SignalLaw(mu, cap, spread, noise, error_scale, is_discrete))
+    settings, (per_decoy, per_vacuum, constant) = settings._replace(nu=law.nu), law.curvature
+    if not problem.has("p_signal"):
+        return settings, {"mu": jnp.zeros_like(mu), "nu": jnp.asarray(constant)}, jnp.ones_like(mu)
 
-    weak_term = weak_cost / weak
+    # F_d = decoy_cost/p_decoy and F_v = vacuum_cost/p_vacuum + floor_cost/p_vacuum².
+    vacuum_cost = spread * jnp.sqrt(law.noise) * law.vacuum_weight
+    floor_cost = (0.0 if problem.formula.name == "gaussian" else 0.8) * b / photons * law.vacuum_weight
+    decoy = jnp.sqrt(law.decoy_cost / (2 * error_scale))
+    vacuum = power(power(vacuum_cost / (2 * error_scale) + TINY, 1.5) + floor_cost / error_scale, 1 / 3)
+    decoy, vacuum = decoy / (1 + 0.5 * decoy) + 1e-12, vacuum / (1 + 0.5 * decoy + vacuum) + 1e-12
+    total = 1 + decoy + vacuum
+    decoy, vacuum = decoy / total, vacuum / total
+    if problem.confined_probabilities:
+        decoy, vacuum = _fit_probabilities(decoy, vacuum, limits)
+    signal = 1 - decoy - vacuum
+
+    decoy_term = law.decoy_cost / decoy
     vacuum_terms = (vacuum_cost / vacuum, floor_cost / (vacuum * vacuum))
     curvature = {
-        "mu": 0.5 * weak_term,
-        "nu": (0.2 + 1.2 * r) * weak_term + vacuum_terms[0] + vacuum_terms[1] + mu * nu / 2,
-        "weak": weak_term + 2 * error_scale * weak / signal**2,
+        "mu": 0.5 * (decoy_term + law.signal_cost),
+        "nu": per_decoy * decoy_term + per_vacuum * (vacuum_terms[0] + vacuum_terms[1]) + constant,
+        "decoy": decoy_term + 2 * error_scale * decoy / signal**2,
         "vacuum": vacuum_terms[0] + 4 * vacuum_terms[1] + 2 * error_scale * vacuum / signal,
     }
     if not problem.confined_probabilities:
-        curvature["weak"] = curvature["weak"] * signal
-    settings = settings._replace(nu=nu, p_signal=signal, p_weak=weak, p_vacuum=vacuum)
-    if not joint:
+        curvature["decoy"] = curvature["decoy"] * signal
+    settings = settings._replace(p_signal=signal, p_weak=decoy, p_vacuum=vacuum)
+    if not problem.has("tilt"):
         return settings, curvature, jnp.ones_like(mu)
 
-    kept_clicks = photons * signal**2 * 2 * settings.groups / channel.phase_slices
-    statistics = weak_term + vacuum_terms[0] + vacuum_terms[1]
-    tilt = _clip(jnp.minimum(1.6 * channel.confidence / (statistics * kept_clicks), 1.0), limits, "tilt")
-    weight = tilt * kept_clicks * (1 + r) / (r * photons * vacuum**2)  # −x_v
+    kept_clicks = photons * signal**2 * 2 * settings.groups / channel.signal_slices
+    statistics = law.signal_cost + decoy_term + vacuum_terms[0] + vacuum_terms[1]
+    tilt = jnp.minimum(1.6 * channel.confidence / (statistics * kept_clicks), 1.0)
+    if problem.decoy.scheme.is_bright:  # its own weight is negative, and limits the tilt whatever p_vacuum is
+        tilt = jnp.minimum(tilt, 0.5 * largest_tilt(problem, task, settings._replace(p_vacuum=1e30)))
+    tilt = limits.clip("tilt", tilt)
+    weight = tilt * kept_clicks * law.vacuum_weight / (photons * vacuum**2)  # −x_v
     # Setting d/dx_v to zero gives odds that grow without limit as the dark counts vanish.
     odds = jnp.minimum(weight * (1 + weight), 1.0) + 0.5 * floor_cost**2 / (vacuum_cost**2 * vacuum**2 + TINY)
     odds = jnp.clip(odds, 1e-150, 1e11)
@@ -186,15 +173,15 @@ def _decoys(
     return settings._replace(tilt=tilt), curvature, odds
 
 
-def _fit_probabilities(weak: Array, vacuum: Array, limits: Limits) -> tuple[Array, Array]:
+def _fit_probabilities(decoy: Array, vacuum: Array, limits: Limits) -> tuple[Array, Array]:
     """Move p_weak and p_vacuum into their limits, leaving room for p_signal."""
-    weak, vacuum = _clip(weak, limits, "p_weak"), _clip(vacuum, limits, "p_vacuum")
+    decoy, vacuum = limits.clip("p_weak", decoy), limits.clip("p_vacuum", vacuum)
     low = limits.low
     room = 1 - low.p_weak - low.p_vacuum
-    shrink = jnp.minimum(1.0, 0.8 * room / (weak - low.p_weak + vacuum - low.p_vacuum + TINY))
-    weak, vacuum = low.p_weak + (weak - low.p_weak) * shrink, low.p_vacuum + (vacuum - low.p_vacuum) * shrink
-    stretch = jnp.clip(weak + vacuum, 1 - limits.high.p_signal, 1 - low.p_signal) / (weak + vacuum)
-    return weak * stretch, vacuum * stretch
+    shrink = jnp.minimum(1.0, 0.8 * room / (decoy - low.p_weak + vacuum - low.p_vacuum + TINY))
+    decoy, vacuum = low.p_weak + (decoy - low.p_weak) * shrink, low.p_vacuum + (vacuum - low.p_vacuum) * shrink
+    stretch = jnp.clip(decoy + vacuum, 1 - limits.high.p_signal, 1 - low.p_signal) / (decoy + vacuum)
+    return decoy * stretch, vacuum * stretch
 
 
 def scaling_laws(problem: Problem, task: Task) -> LawEstimate:
@@ -206,36 +193,35 @@ def scaling_laws(problem: Problem, task: Task) -> LawEstimate:
     spare = _spare_bits(channel, None)[0]
     # If f·h(e_d) ≥ 1 there is no key: every group leaks at least e^(−μ) bits, and h(E_ph) ≥ 1 − e^(−μ).
     has_no_key = spare <= LEAST_SPARE
-    mu = 0.17 * _power(spare, 1.3)
+    mu = 0.17 * power(spare, 1.3)
     # Few slices: keep ξ/Q to the part of that phase error at which it costs what it saves.
     # The discrete bound's cost goes as 1/√η, where the paper's goes as 1/η.
     light = jnp.sqrt(eta) / _DISCRETE_COST if problem.formula.name.startswith("discrete") else eta
     cap = jnp.exp(2 / slices * (jnp.log(light * mu * 2 / slices + TINY) + channel.half_log_factorial))
-    budget, mu = 2.5 * mu, jnp.minimum(_below_saturation(channel, eta, mu), cap)
-    if problem.has("nu"):
-        mu = jnp.maximum(mu, 2 * limits.low.nu)
-    mu = _clip(mu, limits, "mu")
+    budget, mu = 2.5 * mu, _below_saturation(channel, eta, mu)
+    mu = problem.decoy.signal_intensity(channel, limits, mu, cap) if problem.has("nu") else jnp.minimum(mu, cap)
+    mu = limits.clip("mu", mu)
     discreteness = jnp.minimum(discrete_phase_term(mu, slices, channel.half_log_factorial) / (light * mu + TINY), 1)
     noise = 2 * channel.dark_count / (2 * channel.dark_count + eta * mu)
 
-    # The mean mismatch of n groups is (πn/D)²/12, and is worth paying until it takes a sixth of the spare bits.
+    # The mean mismatch of n groups is (πn/d)²/12, and is worth paying until it takes a sixth of the spare bits.
     noisy_spare, cost_slope = _spare_bits(channel, eta * mu)
-    unrounded = slices * jnp.sqrt(0.2 * noisy_spare / cost_slope)
+    unrounded = channel.signal_slices * jnp.sqrt(0.2 * noisy_spare / cost_slope)
     groups = odd_groups(task, unrounded)
     settings = Settings(mu=mu, groups=groups, alice_share=0.5 if share_odds is None else share_odds / (1 + share_odds))
 
     error_scale = 0.3 * budget  # the rise in phase error that costs a factor e of the rate
-    live = _live_fraction(channel, eta, mu)
+    live = live_fraction(channel, eta, mu)
     curvature = {"mu": error_scale * live + mu + 2 * noise + discreteness * (slices / 2) ** 2}
     odds = jnp.ones_like(mu)
     if problem.has("nu"):
-        settings, decoys, odds = _decoys(problem, task, settings, eta, error_scale)
+        settings, decoys, odds = _decoys(problem, task, settings, eta, cap, error_scale)
         curvature = decoys | {"mu": curvature["mu"] + decoys["mu"]}
     point = encode(problem, task, settings, odds)
     if share_odds is not None:
         point["share"], curvature["share"] = jnp.log(share_odds), 2.5 * error_scale
     # The margin falls this fast with the phase error, and more slowly once that has passed 1.
-    slope = jnp.maximum(1.8, -jnp.log(budget) / (2 * LN2)) / (1 + 0.5 * curvature.get("weak", 0.0))
+    slope = jnp.maximum(1.8, -jnp.log(budget) / (2 * LN2)) / (1 + 0.5 * curvature.get("decoy", 0.0))
     # The floor on the curvature keeps nearly flat coordinates from dominating the step.
     inverse_hessian = {name: 1 / (slope * (value + 1e-6 * error_scale)) for name, value in curvature.items()}
     vacuum_ratio, error = (0.0 if flaw is None else flaw for flaw in (channel.vacuum_ratio, channel.intensity_error))
@@ -248,13 +234,14 @@ def scaling_laws(problem: Problem, task: Task) -> LawEstimate:
         settings.p_weak,
         settings.p_vacuum,
         mu,
-        settings.nu,
+        mu * mu / settings.nu if problem.decoy.scheme.is_bright else settings.nu,
         eta,
         channel.confidence,
-        slices,
+        channel.signal_slices,
         vacuum_ratio,
         error,
         3 + imbalance,
+        slices,
     )
     return LawEstimate(
         as_vector(problem, point),
@@ -271,17 +258,16 @@ def starting_point(problem: Problem, task: Task, correcting: Array | None = None
     groups = odd_groups(task, laws.groups)
     guess = Guess(laws.point, jnp.zeros_like(laws.point), diagonal_matrix(laws.inverse_hessian), groups)
     if correcting is not None:
-        network = fitted.NETWORKS[problem.formula.name]
+        network = fitted.NETWORKS[problem.network_name]
         hidden = fitted.first_layer(network, laws.features)
         fitted_groups = odd_groups(task, laws.groups * jnp.exp(fitted.groups_change(network, hidden)))
         shift, drift, matrix = fitted.correction(
-            network, hidden, fitted_groups, task.channel.phase_slices, laws.inverse_hessian
+            network, hidden, fitted_groups, task.channel.signal_slices, laws.inverse_hessian
         )
         corrected = Guess(regroup(problem, guess.point, groups, fitted_groups) + shift, drift, matrix, fitted_groups)
         is_trusted = correcting & fitted.is_reliable(fitted.Features(*laws.features), has_tilt=problem.has("tilt"))
         is_trusted &= is_predictable(task.channel)
-        start = as_point(problem, corrected.point)
-        guess = select(is_trusted & (start["nu"] - start["mu"] < _MOST_LOG_RATIO), corrected, guess)
+        guess = select(is_trusted & problem.decoy.is_sound_start(as_point(problem, corrected.point)), corrected, guess)
     return guess._replace(
         point=jnp.clip(guess.point, *box(problem, task)), groups=jnp.where(laws.has_no_key, 0.0, guess.groups)
     )

@@ -1,20 +1,14 @@
-"""The operator inequality behind `discrete` (docs/discrete-bound.md), on the true states of D phases.
+"""The operator inequality behind `discrete` (docs/discrete-bound.md), on the true states of D phases."""
 
-The states are summed slice by slice in a truncated Fock space. Truncating is a projection, which keeps any inequality.
-"""
-
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 import pytest
-from scipy import special
 
 from pmqkd_jax.protocols.pm import decoy
 from pmqkd_jax.protocols.pm.link import half_log_factorial
 from pmqkd_jax.protocols.pm.pulses import PerSetting, coefficients, pulses_of, tails_of
-
-ROUNDING = 1e-9  # of an operator scaled to the size of its own terms
+from tests.support.fock import ROUNDING, Space, least_eigenvalue
 
 
 class Case(NamedTuple):
@@ -52,31 +46,6 @@ def draw_case(slices, seed):
     return Case(slices, kept, squares, PerSetting(*actual), weights, tilt, slack, penalty)
 
 
-class Space:
-    """Up to 2D photons from each sender."""
-
-    def __init__(self, slices):
-        self.slices = slices
-        self.alice, self.bob = (grid.ravel() for grid in np.indices((2 * slices + 1,) * 2))
-        self.total = self.alice + self.bob
-
-    def pulse(self, intensities, slice_a=0, slice_b=0):
-        sizes = [
-            np.exp(-x / 2) * x ** (k / 2) / np.sqrt(special.factorial(k))
-            for x, k in zip(intensities, (self.alice, self.bob), strict=True)
-        ]
-        return sizes[0] * sizes[1] * np.exp(2j * np.pi * (slice_a * self.alice + slice_b * self.bob) / self.slices)
-
-    def differences(self, groups):
-        return [difference for group in groups for difference in (group, group + self.slices // 2)]
-
-    def state(self, intensities, differences, mask=1.0):
-        """The senders' light where Bob's slice is one of `differences` ahead, weighted by its probability."""
-        pairs = itertools.product(range(self.slices), differences)
-        vectors = np.array([mask * self.pulse(intensities, a, a + difference) for a, difference in pairs])
-        return vectors.T @ vectors.conj() / self.slices**2
-
-
 def excess(case, space, offset):
     """Δ, with the groups shifted by the station's `offset`."""
     everything = range(case.slices)
@@ -107,19 +76,9 @@ def cover(case, space, counted):
     )
 
 
-def least_eigenvalue(case, space, difference):
-    """After scaling each basis state by the size of its terms, which keeps every sign and lets the tails count."""
-    sizes = sum(
-        abs(x) * p * np.abs(space.pulse(light)) ** 2
-        for x, p, light in zip(case.weights, case.squares, case.actual, strict=True)
-    )
-    scales = 1 / np.sqrt(np.maximum(sizes, np.abs(np.diag(difference))))
-    return np.linalg.eigvalsh(scales[:, None] * difference * scales)[0]
-
-
 @pytest.mark.parametrize("slices", [4, 6, 8])
 def test_the_tails_cover_the_excess_at_every_offset_and_cost_at_most_the_penalty(slices):
-    space, broken_without, broken_by_kept, tightest = Space(slices), 0, 0, 0.0
+    space, broken_without, broken_by_kept, tightest = Space(slices, 2 * slices), 0, 0, 0.0
     cases = [draw_case(slices, seed) for seed in range(16)]
     for case in cases:
         whole, of_kept = cover(case, space, range(slices // 2)), cover(case, space, case.kept)

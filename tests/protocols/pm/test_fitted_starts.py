@@ -1,5 +1,6 @@
 """The fitted starts make the search short, and change no optimum."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import pmqkd_jax as pm
-from experiments.fit_starts import tasks_of
+from experiments.fit_starts import NETWORKS, problem_of, tasks_of
 from experiments.links import plausible_links
 from pmqkd_jax.protocols.pm import PM, fitted, walk
 from pmqkd_jax.protocols.pm.coordinates import box
@@ -32,11 +33,12 @@ def walked(problem, tasks, correcting):
 
 
 @pytest.mark.parametrize(
-    "bound", [pytest.param(x, marks=[pytest.mark.slow] * (x != "chernoff")) for x in fitted.NETWORKS]
+    "name", [x if x == "chernoff" else pytest.param(x, marks=pytest.mark.slow) for x in fitted.NETWORKS]
 )
-def test_they_save_a_third_of_the_steps_and_lead_to_the_same_rates(bound):
-    problem = Problem(next(formula for formula in PM.formulas if formula.name == bound), equal_arms=True)
-    tasks = tasks_of(plausible_links(1000, bound, seed=3))
+def test_they_save_a_third_of_the_steps_and_lead_to_the_same_rates(name):
+    protocol, bound = NETWORKS[name]
+    problem = replace(problem_of(protocol, bound), equal_arms=True)
+    tasks = tasks_of(plausible_links(1000, bound, 3, protocol), protocol)
     (few, rates), (many, expected) = (walked(problem, tasks, jnp.array(correcting)) for correcting in (True, False))
     assert (expected > 0).mean() > 0.5
     np.testing.assert_allclose(rates, expected, rtol=1e-8, atol=0)

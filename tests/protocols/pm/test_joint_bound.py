@@ -17,10 +17,11 @@ from scipy import stats
 
 from pmqkd_jax.protocols.pm import decoy
 from pmqkd_jax.protocols.pm.pulses import pulses_of
+from pmqkd_jax.protocols.pm.scheme import WEAK
 
 joint_weights = jax.jit(decoy.joint_weights)
 largest_tilt = jax.jit(decoy.largest_tilt)
-BOUNDS = {name: jax.jit(decoy.BOUNDS[name]) for name in ("joint", "chernoff")}
+BOUNDS = {name: jax.jit(WEAK.bounds[name]) for name in ("joint", "chernoff")}
 
 
 class Design(NamedTuple):
