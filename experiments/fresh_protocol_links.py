@@ -1,6 +1,7 @@
 """Compare the optimiser with a slow Numba search, on fresh links of `efficient_bb84`, `sns` and `mode_pairing`.
 
 python -m experiments.fresh_protocol_links --links 500 --seed 1
+python -m experiments.fresh_protocol_links --links 300 --seed 1 --kind unequal
 """
 
 import argparse
@@ -11,17 +12,20 @@ import numpy as np
 import pandas as pd
 
 import pmqkd_jax as pm
+from experiments.rivals import unequal_models
 from experiments.rivals.protocol_models import MODELS, prepared
-from experiments.rivals.protocol_search import slow_optimum
+from experiments.rivals.protocol_search import PER_SENDER, slow_optimum
 
 TOLERANCE = 1e-6
 STARTS = 48
+_PROTOCOLS_OF = {"": MODELS, "unequal": ("sns", "mode_pairing"), "drifting": ("mode_pairing",)}
 
 
-def any_links(protocol: str, count: int, finite: bool, seed: int) -> pd.DataFrame:
+def any_links(protocol: str, count: int, finite: bool, seed: int, kind: str = "") -> pd.DataFrame:
     """Links over the whole domain, edges included. Four in ten lie just inside their reach, and two just past it.
 
-    A third have 1 to 100 µs of dead time, and half of those are short enough to blind their detectors.
+    A third have 1 to 100 µs of dead time, and half of those are short enough to blind their detectors. Their `kind`
+    may be "unequal", for arms up to 25 dB apart, or "drifting", for mode pairing with phase drift.
     """
     random = np.random.default_rng([seed, MODELS.index(protocol), finite])
 
@@ -51,18 +55,40 @@ def any_links(protocol: str, count: int, finite: bool, seed: int) -> pd.DataFram
     part = mixed(mixed(random.random(count), 1 - spread(1e-5, 0.03), 0.5), 1 + spread(1e-4, 0.1), 0.2)
     links = links.assign(dead_time_ns=mixed(np.zeros(count), spread(1e3, 1e5), 1 / 3), clock_hz=spread(1e8, 1e10))
     part = np.where(links["dead_time_ns"] > 0, mixed(part, spread(1e-3, 0.3), 0.5), part)
+    if kind == "drifting":
+        links["pairing_gap"] = np.minimum(mixed(spread(1, 300).round(), 1.0, 0.4), links["pairing_interval"])
+        links = links.assign(linewidth_hz=mixed(spread(1, 1e5), 0.0, 0.3), drift_rad_per_s=mixed(spread(10, 1e6), 0.0))
+        links["phase_reference"] = random.choice(["locked", "compensated"], count)
+    if kind == "unequal":
+        return _with_unequal_arms(links, protocol, part, mixed(random.uniform(-25, 25, count), 0.0))
     reach = np.nan_to_num(pm.limits(points=links, protocol=protocol)["reach_km"].values, nan=20.0, posinf=1500.0)
     return links.assign(distance_km=reach * part)
 
 
+def _with_unequal_arms(links: pd.DataFrame, protocol: str, part: np.ndarray, apart_db: np.ndarray) -> pd.DataFrame:
+    """The shorter arm is this `part` of the longest with which there is key."""
+
+    def with_arms(shorter: np.ndarray) -> pd.DataFrame:
+        a, b = (np.maximum(sign * apart_db, 0) / links["attenuation_db_per_km"] for sign in (1, -1))
+        return links.assign(distance_a_km=shorter + a, distance_b_km=shorter + b)
+
+    low, high = np.zeros(len(links)), np.full(len(links), 600.0)
+    for _ in range(16):
+        middle = (low + high) / 2
+        has_key = pm.optimize(points=with_arms(middle), protocol=protocol, per_sender=True)["key_rate"].values > 0
+        low, high = np.where(has_key, middle, low), np.where(has_key, high, middle)
+    return with_arms(low * part)
+
+
 def compare(protocol: str, links: pd.DataFrame, rival: str) -> pd.DataFrame:
     """The links, with the package's `key_rate` and `status`, the `slow` search's rate, and whether it was `missed`."""
-    found = pm.optimize(points=links, protocol=protocol)
+    call = {"points": links, "protocol": protocol, "per_sender": "distance_a_km" in links}
+    found, model = pm.optimize(**call), MODELS.index(protocol) + PER_SENDER * call["per_sender"]
     if rival == "general":  # any interval calls for the search that uses no starts
-        slow = list(pm.optimize(points=links, protocol=protocol, within={"mu": (1e-100, 1)})["key_rate"].values)
+        slow = list(pm.optimize(**call, within={"mu": (1e-100, 1)})["key_rate"].values)
     else:
-        rows = (prepared(row, protocol) for row in links.to_dict("records"))
-        slow = [slow_optimum(row, MODELS.index(protocol), STARTS)[0] for row in rows]
+        prepare = unequal_models.prepared if call["per_sender"] else prepared
+        slow = [slow_optimum(prepare(row, protocol), model, STARTS) for row in links.to_dict("records")]
     table = links.assign(key_rate=found["key_rate"].values, status=found["status"].values, slow=slow)
     return table.assign(missed=table["key_rate"] < table["slow"] * (1 - TOLERANCE))
 
@@ -73,11 +99,16 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rival", choices=("numba", "general"), default="numba", help="or the package's own scan")
+    parser.add_argument("--kind", choices=_PROTOCOLS_OF, default="", help="drifting needs the rival general")
     arguments = parser.parse_args()
+    if arguments.kind == "drifting" and arguments.rival != "general":
+        parser.error("the Numba search does not model phase drift")
+    protocols = [name for name in arguments.only if name in _PROTOCOLS_OF[arguments.kind]]
     warnings.simplefilter("ignore", pm.ModelWarning)
     faults = 0
-    for protocol, finite in ((protocol, finite) for protocol in arguments.only for finite in (True, False)):
-        table = compare(protocol, any_links(protocol, arguments.links, finite, arguments.seed), arguments.rival)
+    for protocol, finite in ((protocol, finite) for protocol in protocols for finite in (True, False)):
+        links = any_links(protocol, arguments.links, finite, arguments.seed, arguments.kind)
+        table = compare(protocol, links, arguments.rival)
         both, is_stuck = table[table["slow"] > 0], table["status"] == "not_converged"
         print(
             f"{protocol}, {'finite' if finite else 'asymptotic'}: {len(table)} links, {len(both)} with key; "
@@ -87,7 +118,7 @@ def main() -> None:
             flush=True,
         )
         if len(faulty := table[table["missed"] | is_stuck]):
-            print(faulty.to_csv())
+            print(faulty.head(12).to_csv(float_format="%.10g"))
         faults += table["missed"].sum()
     sys.exit(1 if faults else 0)
 

@@ -31,13 +31,16 @@ def _applies_to(name: str) -> str:
     """The protocols that have a setting, and in brackets their formulas that do, unless that is all of them."""
     found = []
     for protocol in PROTOCOLS.values():
-        having = [formula for formula in protocol.formulas if name in (*formula.settings, *formula.results)]
-        if len(having) == len(protocol.formulas):
+        formulas = [formula for formula in protocol.formulas if formula.per_sender == (name in protocol.senders.own)]
+        having = [formula for formula in formulas if name in formula.settings]
+        if len(having) == len(formulas):
             found.append(f"`{protocol.name}`")
-        elif having and having == [formula for formula in protocol.formulas if formula.finite]:
+        elif having and having == [formula for formula in formulas if formula.finite]:
             found.append(f"`{protocol.name}` (finite N)")
         elif having:
-            found.append(f"`{protocol.name}` ({', '.join(formula.name for formula in having)})")
+            found.append(
+                f"`{protocol.name}` ({', '.join(formula.name.removesuffix('_per_sender') for formula in having)})"
+            )
     return ", ".join(found) or "a profile"
 
 

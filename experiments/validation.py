@@ -103,6 +103,18 @@ def page_rows(table: pd.DataFrame) -> list[str]:
     return lines
 
 
+def lim_rate(distance_km: float, block_clicks: float) -> float:
+    """The rate in Fig. 1 of Lim et al., whose ε is 1e-15 times the key length, and whose third intensity is 2e-4."""
+    link = {"protocol": "efficient_bb84", "detector_efficiency": 0.1, "dark_count": 6e-7, "afterpulse": 0.04}
+    link |= {"misalignment": 0.005, "ec_efficiency": 1.16, "correctness": 1e-15, "concentration": "hoeffding"}
+    link |= {"distance_km": distance_km, "block_clicks": block_clicks}
+    mu, bits = 0.5, block_clicks / 4
+    for _ in range(4):  # both depend so little on the optimum that this settles them
+        best = pm.optimize(**link, epsilon=1e-15 * bits, extinction_db=10 * math.log10(mu / 2e-4))
+        mu, bits = best["mu"].item(), (best["key_rate"] * best["rounds"]).item()
+    return best["key_rate"].item()
+
+
 def main() -> None:
     table = comparisons()
     output.RESULTS.mkdir(exist_ok=True)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -18,7 +19,7 @@ from jax.typing import ArrayLike
 
 from pmqkd_jax.engine.process import check_float64, check_not_forked, plain_jax
 from pmqkd_jax.model.checks import check_choice
-from pmqkd_jax.model.common import ARM_LOSSES, LINK
+from pmqkd_jax.model.common import ARM_LOSSES, BLOCK, LINK, TIMED
 from pmqkd_jax.model.formula import Formula
 from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.model.protocol import Choices, Protocol
@@ -81,9 +82,10 @@ def _parameters(protocol: Protocol, parameters: Mapping[str, ArrayLike] | None, 
     for name in given:
         if name not in own:
             raise unknown_name(f"parameter of {protocol.name}", name, own)
-    if "dead_time_ns" in given and "clock_hz" not in given:
-        raise InputError("dead_time_ns needs clock_hz; give it in parameters")
-    derived = {one.target for one in protocol.relations}
+    timed = [name for name in TIMED if name in given and name in protocol.optional]
+    if timed and "clock_hz" not in given:
+        raise InputError(f"{timed[0]} needs clock_hz; give it in parameters")
+    derived = {*protocol.optional, *(one.target for one in protocol.relations)}
     for name, one in own.items():
         if one.default is None and one in protocol.own and name not in (*given, *derived):
             raise InputError(f"{protocol.name} needs {name}, which has no default; give it in parameters")
@@ -97,22 +99,30 @@ def _link(link: Link, choices: Choices, parameters: Mapping[str, ArrayLike] | No
 
 
 def _settings(settings: Settings | Mapping[str, ArrayLike], choices: Choices, formulas: Iterable[Formula]) -> Fields:
-    protocol = choices.protocol
+    protocol, known = choices.protocol, choices.protocol.all_settings
     given = dict(settings if isinstance(settings, Mapping) else settings._asdict())
     for name in given:
-        if name not in protocol.settings:
-            raise unknown_name(f"setting of {protocol.name}", name, protocol.settings)
+        if name not in known:
+            raise unknown_name(f"setting of {protocol.name}", name, known)
+        if choices.per_sender and name in protocol.senders.replaced:
+            raise InputError(f"{name} cannot be given beside a sender's own settings; give those alone")
     if _has_released_settings(protocol):
         given = Settings._field_defaults | given
     lacking = [name for formula in formulas for name in formula.settings if name not in given]
     if lacking:
         raise InputError(f"{protocol.name} needs the setting {lacking[0]}")
-    return _floats(given, protocol.settings)
+    return _floats(given, known)
 
 
-def _choices(protocol: str | Protocol, **options: str) -> Choices:
+def _choices(protocol: str | Protocol, settings: object = None, per_sender: bool = False, **options: str) -> Choices:
+    """With the formulas for each sender's own settings if those are among `settings`, or with `per_sender`."""
     chosen = {name: check_choice(CHOICES[name], one) for name, one in options.items()}
     choices = Choices.of(protocol_from(protocol), chosen)
+    senders = choices.protocol.senders
+    if per_sender and (senders.are_totals or not senders.shared):
+        raise InputError(f"per_sender serves sns and mode_pairing here, and not {choices.protocol.name}")
+    if per_sender or (isinstance(settings, Mapping) and settings.keys() & senders.own):
+        choices = replace(choices, per_sender=True)
     if not choices.formulas:
         raise InputError(f"bound = {chosen['bound']} does not serve {choices.protocol.name}")
     return choices
@@ -122,9 +132,13 @@ def _has_released_settings(protocol: Protocol) -> bool:
     return protocol.is_built_in and {*protocol.settings} == {*Settings._fields}
 
 
-def _sizes(link: Link, choices: Choices) -> tuple[bool, ...]:
+def _sizes(link: Link, choices: Choices, parameters: Mapping[str, ArrayLike] | None) -> tuple[bool, ...]:
     """Whether the finite-size formula, the asymptotic one or both must be traced."""
     sizes = tuple(finite for finite in (True, False) if choices.formula(finite))
+    if BLOCK in (parameters or ()) and choices.protocol.is_built_in:
+        if isinstance(link.rounds, int | float) and link.rounds != float("inf"):
+            raise InputError(f"{BLOCK} is given in place of rounds; leave the link's at inf")
+        return (True,)
     if len(choices.formulas) == 1:
         return sizes[:1]
     return (link.rounds != float("inf"),) if isinstance(link.rounds, int | float) else sizes
@@ -139,6 +153,7 @@ def key_rate(
     bound: str = "chernoff",
     asymptotic_bound: str = "even",
     phase_reference: str = "locked",
+    concentration: str = "chernoff",
     parameters: Mapping[str, ArrayLike] | None = None,
 ) -> Array:
     """The key rate in bits per round at `settings`, never negative. Arrays broadcast.
@@ -148,9 +163,11 @@ def key_rate(
     Args:
         link: The link.
         settings: A `Settings`, or a dict by name. The probabilities are taken as given: keep their sum at 1.
+            A dict may have each sender's own, such as `mu_a`, as `sns` and `mode_pairing` need on unequal arms.
         protocol: A built-in protocol's name, or your own `Protocol`.
         bound, asymptotic_bound, phase_reference: The choices of `pm` and `pm_bright`. The bounds `joint` and
             `discrete` are this project's, and are not peer reviewed.
+        concentration: That of `efficient_bb84`.
         parameters: The link parameters that `Link` lacks, such as `intensity_error` or those of your own protocol.
 
     Example:
@@ -158,8 +175,9 @@ def key_rate(
         >>> print(f"{key_rate(Link.symmetric(300.0, rounds=1e12), settings):.3g}")
         5.4e-07
     """
-    choices = _choices(protocol, bound=bound, asymptotic_bound=asymptotic_bound, phase_reference=phase_reference)
-    sizes = _sizes(link, choices)
+    options = {"asymptotic_bound": asymptotic_bound, "phase_reference": phase_reference, "concentration": concentration}
+    choices = _choices(protocol, settings, False, bound=bound, **options)
+    sizes = _sizes(link, choices, parameters)
     # A user's rate is traced anew each time, since what it closes over may have changed.
     function = _key_rate if choices.protocol.is_built_in else traced.key_rate
     return function(
@@ -186,7 +204,7 @@ def expected_counts(
         >>> print(f"{expected_counts(Link.symmetric(300.0), settings)['signal']:.3g}")
         1.03e-05
     """
-    choices = _choices(protocol, phase_reference=phase_reference)
+    choices = _choices(protocol, settings, phase_reference=phase_reference)
     chosen = _settings(settings, choices, [traced.counting_formula(choices)])
     return traced.expected_counts(_link(link, choices, parameters), chosen, choices)
 
@@ -199,6 +217,7 @@ def key_from_counts(
     rounds: ArrayLike,
     protocol: str | Protocol = "pm",
     bound: str = "chernoff",
+    concentration: str = "chernoff",
     slack: ArrayLike | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
 ) -> Array:
@@ -208,7 +227,7 @@ def key_from_counts(
 
     Args:
         counts: Under the names of `expected_counts`. Arrays broadcast.
-        settings, protocol, bound: As for `key_rate`.
+        settings, protocol, bound, concentration: As for `key_rate`.
         rounds: All rounds of the run.
         slack: That of the bound `discrete`, which needs it. `optimize` reports the one that it plans.
         parameters: Any of `epsilon`, `ec_efficiency`, `phase_slices` and the protocol's own.
@@ -219,7 +238,7 @@ def key_from_counts(
         >>> print(f"{key_from_counts(counts, settings, rounds=1e12):.3g}")
         5.4e+05
     """
-    choices = _choices(protocol, bound=bound)
+    choices = _choices(protocol, settings, bound=bound, concentration=concentration)
     declared, formula = choices.protocol, traced.counting_formula(choices)
     chosen = _settings(settings, choices, [formula])
     if (slack is None) == bool(formula.planned):
@@ -227,7 +246,8 @@ def key_from_counts(
     lacking = [name for one in formula.counts for name in (one.name, one.part_of) if name and name not in counts]
     if lacking:
         raise InputError(f"{declared.name} needs the count {lacking[0]}")
-    own = [one.name for one in declared.own if one.role == "parameter" and one.name not in declared.converted]
+    unseen = {*declared.converted, *([BLOCK] if formula.block else [])}
+    own = [one.name for one in declared.own if one.role == "parameter" and one.name not in unseen]
     given = _parameters(declared, parameters, ["epsilon", "ec_efficiency", "phase_slices", *own])
     arrays = Fields({name: jnp.asarray(value, jnp.float64) for name, value in counts.items()})
     chosen = chosen if slack is None else Fields(chosen, slack=jnp.asarray(slack, jnp.float64))
@@ -242,6 +262,8 @@ def optimum(
     bound: str = "chernoff",
     asymptotic_bound: str = "even",
     phase_reference: str = "locked",
+    concentration: str = "chernoff",
+    per_sender: bool = False,
     parameters: Mapping[str, ArrayLike] | None = None,
 ) -> Optimum:
     """The best `settings` (NaN where there is no key), their `key_rate`, and whether the search `converged`.
@@ -249,14 +271,16 @@ def optimum(
     Only `key_rate` carries a derivative. Arrays broadcast.
 
     Args:
-        link, protocol, bound, asymptotic_bound, phase_reference, parameters: As for `key_rate`.
+        link, protocol, bound, asymptotic_bound, phase_reference, concentration, parameters: As for `key_rate`.
+        per_sender: Give each sender of `sns` or `mode_pairing` its own settings. Without it, unequal arms give NaN.
 
     Example:
         >>> print(f"{optimum(Link.symmetric(50.0), protocol='bb84').settings.mu:.2f}")
         0.55
     """
-    choices = _choices(protocol, bound=bound, asymptotic_bound=asymptotic_bound, phase_reference=phase_reference)
-    fields, sizes = _link(link, choices, parameters), _sizes(link, choices)
+    options = {"asymptotic_bound": asymptotic_bound, "phase_reference": phase_reference, "concentration": concentration}
+    choices = _choices(protocol, None, per_sender, bound=bound, **options)
+    fields, sizes = _link(link, choices, parameters), _sizes(link, choices, parameters)
     if not choices.protocol.is_built_in:
         return jax.jit(lambda fields: traced.optimum(fields, choices, sizes))(fields)
     found = _optimum(fields, choices, sizes)
@@ -271,6 +295,8 @@ def optimal_key_rate(
     bound: str = "chernoff",
     asymptotic_bound: str = "even",
     phase_reference: str = "locked",
+    concentration: str = "chernoff",
+    per_sender: bool = False,
     parameters: Mapping[str, ArrayLike] | None = None,
 ) -> Array:
     """The optimised key rate in bits per round; NaN if the search did not converge.
@@ -279,7 +305,8 @@ def optimal_key_rate(
     would need the motion of the settings.
 
     Args:
-        link, protocol, bound, asymptotic_bound, phase_reference, parameters: As for `key_rate`.
+        link, protocol, bound, asymptotic_bound, phase_reference, concentration, parameters: As for `key_rate`.
+        per_sender: Give each sender of `sns` or `mode_pairing` its own settings. Without it, unequal arms give NaN.
 
     Example:
         >>> print(f"{optimal_key_rate(Link.symmetric(50.0), protocol='bb84'):.3g}")
@@ -291,6 +318,8 @@ def optimal_key_rate(
         bound=bound,
         asymptotic_bound=asymptotic_bound,
         phase_reference=phase_reference,
+        concentration=concentration,
+        per_sender=per_sender,
         parameters=parameters,
     )
     return jnp.where(best.converged, best.key_rate, jnp.nan)

@@ -26,7 +26,7 @@ DECLARATIONS = (pm.Ordered, pm.Parameter, pm.Probabilities, pm.Protocol, pm.Quan
 # Of a declaration, users rely on its arguments. These serve only the built-in protocols, and are free to change.
 INTERNAL_ARGUMENTS = {
     *("aliases", "at_most", "even", "instead_of", "minor", "on_equal_arms", "slip", "usual"),
-    *("choices", "concerns", "formulas", "idle", "optional", "relations", "unranked"),
+    *("choices", "concerns", "formulas", "enabled", "idle", "optional", "relations", "senders", "unranked"),
 }
 
 

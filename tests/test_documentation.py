@@ -18,6 +18,7 @@ from pmqkd_jax.protocols.register import CHOICES, QUANTITIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COMPILING = ("tutorial.md", "own-protocols.md", "bright-decoy.md")  # their examples need many kernels
 EVERY_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -26,7 +27,11 @@ def blocks(page, *languages):
     return [(language, code) for language, code in found if language in languages]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "console")], ids=lambda p: p.name)
+def slow_if(is_slow, value):
+    return pytest.param(value, marks=[pytest.mark.slow] if is_slow else [], id=getattr(value, "name", value))
+
+
+@pytest.mark.parametrize("page", [slow_if(p.name in COMPILING, p) for p in PAGES if blocks(p, "python", "console")])
 def test_examples_run(page, command, tmp_path):
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", tmp_path)
@@ -44,6 +49,7 @@ def test_the_readme_begins_with_the_main_job():
     assert commands(blocks(PAGES[0], "sh")[0][1])[0].startswith("optimize --distance-km 0:500:1")
 
 
+@pytest.mark.slow
 def test_the_tutorial_shows_what_its_commands_print(command, tmp_path):
     shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", tmp_path)
     text = "".join(code for _, code in blocks(ROOT / "docs" / "tutorial.md", "console")).replace("\\\n", " ")
@@ -66,6 +72,7 @@ def is_alike(expected, found):
     return one == pytest.approx(other, rel=0.03, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", manual.PICTURES)
 def test_a_page_shows_the_picture_that_its_command_draws(name, tmp_path):
     assert f'results/{name}"' in (ROOT / manual.PICTURES[name][0]).read_text(encoding="utf-8")
@@ -128,7 +135,7 @@ def test_the_defaults_in_the_manual_are_those_that_a_call_uses():
     optional = {name: stated.pop(name) for name in stated.keys() - used.keys()}  # columns only where they are given
     assert stated == used and optional.keys() >= {"dead_time_ns", "extinction_db", "intensity_error", "phase_reference"}
     for name in optional.keys() - PM.parameters.keys() - PM.choices.keys():  # another protocol's
-        assert optional.pop(name) == QUANTITIES[name].default
+        assert optional.pop(name) == (QUANTITIES | CHOICES)[name].default
     link = {"distance_km": 1, "rounds": 1e12}
     assert pm.optimize(**link, **optional)["key_rate"].item() == pm.optimize(**link)["key_rate"].item()
     counts = (ROOT / "docs" / "counts.md").read_text(encoding="utf-8")

@@ -40,7 +40,7 @@ MAY_IMPORT = {
 }
 PROTOCOL_FOLDERS = tuple(
     f"protocols.{name}"
-    for name in ("pm", "pm_bright", "baselines", "three_intensities", "efficient_bb84", "sns", "mode_pairing")
+    for name in (*PROTOCOLS.keys() - {"bb84", "mdi"}, "baselines", "three_intensities", "two_senders")
 )
 # The released `pure.Settings`, and the flags of `analyze` and `simulate`, are phase matching's.
 MAY_KNOW_A_PROTOCOL = (*PROTOCOL_FOLDERS, "protocols.register", "lab", "cli.lab", "pure")

@@ -31,7 +31,7 @@ CURVES = [
     "unequal_arms_padded",
 ]
 LIMITS = ["asymptotic_limits", "finite_size_limits"]
-COMPARISONS = ["protocols", "winners"]
+COMPARISONS = ["protocols", "winners", "station_200_km", "station_350_km"]
 
 
 def read(name):
@@ -68,10 +68,13 @@ def test_a_result_is_small_and_opens(name):
 def test_the_rates_are_todays_optima(name):
     stored = sample(read(name))
     assert (stored["key_rate"] > 0).any()
-    assert_same(pm.optimize(points=inputs(stored)), stored, ["key_rate", "plob"], rtol=1e-6)
+    links = inputs(stored)
+    if name == "protocols":  # a result shows a parameter in the rows of every protocol, and a table of links may not
+        links = links.assign(signal_slices=links["signal_slices"].where(links["protocol"] == "pm_bright"))
+    assert_same(pm.optimize(points=links, per_sender=name == "protocols"), stored, ["key_rate", "plob"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", [*CURVES, *COMPARISONS])
+@pytest.mark.parametrize("name", [*CURVES, *(pytest.param(name, marks=pytest.mark.slow) for name in COMPARISONS)])
 def test_the_stored_settings_give_the_stored_rates(name):
     # The optimum is flat, so its settings differ between machines. What they achieve does not.
     stored = sample(read(name).query("status == 'ok'"))

@@ -8,10 +8,12 @@ from math import exp, inf, log, pi
 import numba
 import numpy as np
 
+from experiments.rivals import unequal_models
 from experiments.rivals.protocol_models import compiled, efficient_bb84, mode_pairing, sns
 from pmqkd_jax.protocols.register import PROTOCOLS
 
 _NOTHING_PRIVATE = 1e4
+PER_SENDER = 2  # added to the number of a model
 
 
 @compiled
@@ -33,15 +35,22 @@ def settings_at(z: np.ndarray, model: int) -> tuple:
 @compiled
 def _cost(z: np.ndarray, link: np.ndarray, model: int) -> float:
     """Negative where there is key, and otherwise ln(leaked/private)."""
-    settings = settings_at(z, model)
     if model == 0:
-        private, leaked = efficient_bb84(link, settings)
+        private, leaked = efficient_bb84(link, settings_at(z, model))
     elif model == 1:
-        private, leaked = sns(link, settings)
+        private, leaked = sns(link, settings_at(z, model))
+    elif model == 2:
+        private, leaked = mode_pairing(link, settings_at(z, model))
+    elif model == 1 + PER_SENDER:
+        private, leaked = unequal_models.sns(link, z)
     else:
-        private, leaked = mode_pairing(link, settings)
+        private, leaked = unequal_models.mode_pairing(link, z)
     # The rounding of dark counts must not pass for key.
-    if private > leaked and leaked >= 0 and private > 1e-13 * link[1] * (link[4] == inf and model != 1):
+    if (
+        private > leaked
+        and leaked >= 0
+        and private > 1e-13 * link[1] * (link[4] == inf and model not in (1, 1 + PER_SENDER))
+    ):
         return leaked - private
     return log(leaked / private) if 0 < private < leaked else _NOTHING_PRIVATE
 
@@ -86,13 +95,13 @@ def descend(z: np.ndarray, link: np.ndarray, model: int, step: float, tolerance:
 
 @compiled
 def _scattered(link: np.ndarray, model: int, tries: int) -> np.ndarray:
-    points = 2 * np.random.standard_normal((tries, 2 if link[4] == inf else 5))  # noqa: NPY002
+    size = (2 if link[4] == inf else 5) if model <= 2 else 4 if link[4] == inf else 8
+    points = 2 * np.random.standard_normal((tries, size))  # noqa: NPY002
     return points[np.array([_cost(point, link, model) for point in points]).argmin()].copy()
 
 
 @compiled
-def slow_optimum(link: np.ndarray, model: int, starts: int) -> tuple[float, tuple]:
-    """The best rate, and its settings."""
+def slow_optimum(link: np.ndarray, model: int, starts: int) -> float:
     np.random.seed(0)  # noqa: NPY002
     best, least = _scattered(link, model, 1), inf
     for start in range(starts):
@@ -110,7 +119,7 @@ def slow_optimum(link: np.ndarray, model: int, starts: int) -> tuple[float, tupl
             best, least = z, cost
     for restart in range(24):  # a fresh simplex gets further along a kink
         least = descend(best, link, model, 0.3 ** (1 + restart % 6), 1e-12)
-    return max(0.0, -least), settings_at(best, model)
+    return max(0.0, -least)
 
 
 def starts_of(protocol: str) -> np.ndarray:

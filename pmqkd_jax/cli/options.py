@@ -130,7 +130,7 @@ class StudyCommand(Command):
         protocols = ctx.meta.get(_USER_PROTOCOLS)
         if protocols is None:
             return options
-        others = (SETTINGS.keys() - WINDOW.keys() - merged(protocols, "settings").keys()) | user_flag_names(ctx)
+        others = (SETTINGS.keys() - WINDOW.keys() - merged(protocols, "all_settings").keys()) | user_flag_names(ctx)
         return [*ctx.meta[_USER_OPTIONS], *(option for option in options if option.name not in others)]
 
 
@@ -180,6 +180,11 @@ def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Dec
             (name for name in SETTINGS if name not in without), absent="optimised" if optimised else "none"
         ),
         *([within] if optimised else []),
+        click.option(
+            "--per-sender",
+            is_flag=True,
+            help="report each sender's own settings, and let those of sns and mode_pairing differ on equal arms too",
+        ),
         click.option(
             "--points",
             metavar="FILE",

@@ -27,7 +27,19 @@ from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.plots.options import OPTION_NAMES
 
 # The keyword arguments of `run_study`. All other arguments describe the link.
-_OPTIONS = ("target", "points", "profile", "bridge_gaps", "within", "best", "sensitivity", "in_db", "device", "config")
+_OPTIONS = (
+    "target",
+    "points",
+    "profile",
+    "bridge_gaps",
+    "within",
+    "per_sender",
+    "best",
+    "sensitivity",
+    "in_db",
+    "device",
+    "config",
+)
 _outputs = stacked(
     click.option(
         "-o",

@@ -19,7 +19,7 @@ from pmqkd_jax.model.grid import Floats, Indices, Mask, Points, subset
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.physics.link import LinkBuilder
 from pmqkd_jax.physics.rate import earns
-from pmqkd_jax.protocols.planner import Intervals, keep_better, link_rows, planner_for, solver_for, with_nodes
+from pmqkd_jax.protocols.planner import Intervals, as_given, keep_better, link_rows, planner_for, solver_for, with_nodes
 from pmqkd_jax.protocols.solver import Solver
 
 _KEPT_WITHOUT_KEY = ("key_rate", "bits_per_second", "key_bits", "status", KEY_MARGIN, *LINEAR_BOUNDS)
@@ -50,7 +50,9 @@ class Dispatcher:
     def __init__(self, request: Request, hardware: Hardware) -> None:
         self.request, self.engine = request, Engine(hardware)
         self._solvers = {
-            (one, each): solver_for(one, each) for one in request.variants.members for each in one.formulas
+            (one, each): as_given(solver_for(one, each), one.protocol, request.inputs)
+            for one in request.variants.members
+            for each in one.formulas
         }
         # The margin tells `limits` and `solve` how far off the key is.
         self._names = [*request.outputs, KEY_MARGIN] if request.unknown else request.outputs
@@ -167,11 +169,12 @@ class Dispatcher:
             valid = self.request.valid_points(points, choices)
             if not np.any(valid):
                 continue
-            built = LinkBuilder.of(choices)(points)
+            built, within = LinkBuilder.of(choices)(choices.completed(points)), choices.completed(self.request.within)
             for formula in choices.formulas:
-                served = valid & np.asarray(formula.finite is None or np.isfinite(built["rounds"]) == formula.finite)
+                is_finite = self.request.scope.is_finite("rounds", built)
+                served = valid & np.asarray(formula.finite is None or is_finite == formula.finite)
                 links, planner = with_unit_sums(built, formula), planner_for(formula)
-                restricted = partial(restricted_intervals, within=self.request.within, formula=formula)
+                restricted = partial(restricted_intervals, within=within, formula=formula)
                 general = with_nodes(self._solvers[choices, formula], links)
                 for case, solver in planner.cases(general, links, restricted(links)):
                     mask = served & case
@@ -192,7 +195,11 @@ class Dispatcher:
     def _evaluated(self, group: Group, settings: Points) -> Points:
         kernel, links = self.engine.kernel("evaluate", group.solver), link_rows(group.solver, group.links)
         results = self._run(kernel, group.size, links, settings, group.share)
-        return results | {name: settings[name] for name in group.solver.formula.settings}
+        results |= {name: settings[name] for name in group.solver.formula.settings}
+        senders = group.choices.protocol.senders
+        if self.request.variants.reports_senders and senders.shared:
+            results |= senders.from_own(results) if group.choices.per_sender else senders.from_shared(results)
+        return results
 
     def _optimised(self, group: Group, solver: Solver) -> Floats:
         run = partial(self.engine.run, self.engine.kernel("search", solver), share=group.share)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pmqkd_jax.model.common import KEY_MARGIN
+from pmqkd_jax.model.common import BLOCK, KEY_MARGIN
 from pmqkd_jax.physics.channel import plob, plob_fibre
 from pmqkd_jax.physics.link import LinkBuilder
 from pmqkd_jax.physics.mixture import Node
@@ -58,9 +58,10 @@ class Kernel:
 
     @property
     def outputs(self) -> tuple[str, ...]:
+        results = (*self.solver.formula.results, *(["rounds"] if BLOCK in self.solver.link_names else []))
         return {
             "search": (*self.solver.found_names, "key_rate", "converged"),
-            "evaluate": ("key_rate", KEY_MARGIN, "scale", "plob", "plob_fibre", *self.solver.formula.results),
+            "evaluate": ("key_rate", KEY_MARGIN, "scale", "plob", "plob_fibre", *results),
         }.get(self.operation, self.wanted)
 
     def __call__(self, live: Array, *blocks: Array) -> Array:

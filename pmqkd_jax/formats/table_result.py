@@ -13,7 +13,7 @@ from pmqkd_jax.formats.contents import NUMBERS, TEXT
 from pmqkd_jax.formats.regrid import regridded
 from pmqkd_jax.model.common import LINK, RESULTS, TARGETS
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.protocols.register import OUTCOMES, PROTOCOLS, SETTINGS
+from pmqkd_jax.protocols.register import NEWER_CHOICES, OUTCOMES, PROTOCOLS, SETTINGS
 from pmqkd_jax.tables.reader import parse_table
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def result_in(data: bytes, source: str) -> xr.Dataset:
     table = parse_table(data, source, numbers=NUMBERS, text=TEXT, is_result=has_outcomes)
     if not table.is_result:
         raise InputError(f"{source} is not a result: it has no column such as key_rate or status")
-    known = NUMBERS
+    known, text = NUMBERS, TEXT
     is_custom = not np.isin(table.columns.get("protocol", ""), ["", *PROTOCOLS]).all()
     if is_custom:
         # A user's protocol may reuse a built-in protocol's names with another meaning.
@@ -38,9 +38,13 @@ def result_in(data: bytes, source: str) -> xr.Dataset:
             name: one for name, one in NUMBERS.items() if name in (*LINK, *RESULTS, *TARGETS) or "sensitivity_" in name
         }
         table = parse_table(data, source, numbers=known, text=TEXT, is_result=has_outcomes)
-    roles = _roles(list(table.columns), {*known, *TEXT}, is_custom)
+        numeric = [
+            name for name in NEWER_CHOICES if _as_labels(table.columns.get(name, np.array([""]))).dtype.kind != "U"
+        ]
+        text = tuple(name for name in TEXT if name not in numeric)
+    roles = _roles(list(table.columns), {*known, *text}, is_custom)
     columns = {
-        name: values if name in known or name in TEXT or roles.get(name) == "note" else _as_labels(values)
+        name: values if name in known or name in text or roles.get(name) == "note" else _as_labels(values)
         for name, values in table.columns.items()
     }
     slices = columns.get("phase_slices")

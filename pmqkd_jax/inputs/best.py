@@ -70,10 +70,10 @@ def split_off(grid: Grid, names: list[str], variants: Variants, derived: Collect
         if name not in axes:
             hint = known_names(axes) if axes else "No input has several values"
             raise InputError(f"best = {name} is not valid: it must name an input that is given as a list. {hint}")
-        for protocol in variants.protocols:
-            reason = dict(protocol.unranked).get(name)
-            if reason:
-                raise InputError(f"best = {name} is not valid for {protocol.name}: {reason}")
+        for member in variants.members:
+            reason = dict(member.protocol.unranked).get(name)
+            if reason and name not in member.enabled:
+                raise InputError(f"best = {name} is not valid for {member.protocol.name}: {reason}")
     touching = [name for name, (dims, _) in grid.inputs.items() if {*dims} & {*names}]
     candidates = grid.only(name for name in touching if name not in derived)
     for name, (dims, _) in candidates.inputs.items():

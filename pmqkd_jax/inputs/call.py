@@ -20,6 +20,7 @@ class Call:
     bridge_gaps: object = False
     within: object = None
     best: object = None
+    per_sender: object = False
     unknown: str | None = None  # the link parameter that `solve` seeks
     target: object = None  # a linear bound's name, or values that become an input
     config: Collection[str] | None = None  # the names of the arguments that a configuration gave

@@ -19,7 +19,7 @@ from pmqkd_jax.inputs.settings import Within
 from pmqkd_jax.inputs.unknowns import check_effect, check_unknown, free_length, settled_by
 from pmqkd_jax.model.arms import check_arms_given
 from pmqkd_jax.model.checks import as_numbers, check_range, warn_of_slip
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, POINT, TARGETS
+from pmqkd_jax.model.common import ARM_LOSSES, ARMS, BLOCK, POINT, TARGETS
 from pmqkd_jax.model.grid import Grid
 from pmqkd_jax.model.messages import InputError, unknown_name, warn
 from pmqkd_jax.model.relations import following_from
@@ -108,6 +108,23 @@ def _check_ranges(grid: Grid, merged: Merged) -> None:
         warn("a target above 1 is out of any link's reach: without a unit it is in bits per round; write 100bit/s")
 
 
+def _has_block(present: set[str], variants: Variants) -> bool:
+    """Whether `block_clicks` takes the place of `rounds`. Nothing else may then give the rounds, or need them."""
+    having = variants.counting_blocks
+    if BLOCK not in present or not having:
+        return False
+    if len(having) < len(variants.protocols):
+        raise InputError(f"{BLOCK} serves only {having[0]}; to compare it with other protocols, give rounds")
+    if variants.has_profile:
+        raise InputError(f"{BLOCK} cannot be given with a profile, whose kept rows make the block")
+    lengths = present & {"rounds", "duration_s"}
+    if lengths:
+        raise InputError(f"{BLOCK} is given in place of {min(lengths)}; give one or the other")
+    if "target_bits" in present:
+        raise InputError(f"with {BLOCK} the rounds are a result, so give the target in bits per round or per second")
+    return True
+
+
 def check(merged: Merged, limit: SizeLimit) -> Checked:
     call, given, variants = merged.call, merged.values, merged.variants
     unknown = _checked_unknown(merged)
@@ -125,6 +142,7 @@ def check(merged: Merged, limit: SizeLimit) -> Checked:
     profile = checked_profile(call.profile, call.bridge_gaps, grid, within, unknown, merged.against)
 
     supplied = {*([unknown] if unknown else []), *((*ARM_LOSSES, "rounds") if profile else ())}
+    supplied |= {"rounds"} if _has_block({*grid.inputs, *supplied}, variants) else set()
     check_arms_given({*grid.inputs, *supplied})
     if unknown:
         check_effect(unknown, {*grid.inputs, *supplied}, variants)

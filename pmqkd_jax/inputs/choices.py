@@ -34,6 +34,11 @@ def _checked(name: str, value: Any, check: Callable[[Any], str]) -> Any:
     return Variable((name,), np.array(names))
 
 
+def _choice_names(named: Mapping[str, Protocol]) -> set[str]:
+    """The choices, but for any whose name a user's protocol has for a quantity."""
+    return CHOICES.keys() - {name for protocol in named.values() for name in protocol.quantities}
+
+
 def checked_choices(given: Mapping[str, object]) -> tuple[dict[str, object], dict[str, Protocol]]:
     """`given` with its choices checked, and the protocols that it names."""
     named: dict[str, Protocol] = {}
@@ -47,7 +52,9 @@ def checked_choices(given: Mapping[str, object]) -> tuple[dict[str, object], dic
     def checked(name: str, value: object) -> object:
         return _checked(name, value, protocol_name if name == "protocol" else lambda x: check_choice(CHOICES[name], x))
 
-    return {name: checked(name, value) if name in CHOICES else value for name, value in given.items()}, named
+    first = {name: checked(name, given[name]) for name in given.keys() & {"protocol"}}
+    others = _choice_names(named) - {*first}
+    return {name: checked(name, x) if name in others else first.get(name, x) for name, x in given.items()}, named
 
 
 def options_of(value: Any) -> tuple[str, ...]:
@@ -56,7 +63,8 @@ def options_of(value: Any) -> tuple[str, ...]:
 
 
 def variants_of(given: Mapping[str, object], named: Mapping[str, Protocol], *, has_profile: bool) -> Variants:
-    chosen = {name: x if isinstance(x, str) else options_of(x) for name, x in given.items() if name in CHOICES}
+    choices = _choice_names(named)
+    chosen = {name: x if isinstance(x, str) else options_of(x) for name, x in given.items() if name in choices}
     names = options_of(given.get("protocol", CHOICES["protocol"].default))
     return Variants.of(({**PROTOCOLS, **named}[name] for name in names), chosen, has_profile=has_profile)
 

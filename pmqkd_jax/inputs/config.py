@@ -27,11 +27,11 @@ Adapt = Callable[[dict[str, object], Mapping[str, object]], dict[str, object]]
 OTHER_KEYS = frozenset({
     "points", "profile", "bridge_gaps", "within", "best", "sensitivity", "in_db", "target", "device", "output", "plot",
     "variables", "scheduler", "workers", "chunk_points",
-    "mu_a", "mu_b", "nu_a", "nu_b", "kept_groups", "slack", "leaked_bits", "drift_deg", "post_compensate", "seed",
+    "per_sender", "kept_groups", "slack", "leaked_bits", "drift_deg", "post_compensate", "seed",
     "select", "labels", "x", "y", "kind", "xlim", "ylim", "clim", "size", "title", "xlabel", "ylabel", "math",
     "plob", "measured",
 })  # fmt: skip
-_SWITCHES = {"sensitivity", "in_db", "post_compensate", "math", "bridge_gaps"}
+_SWITCHES = {"sensitivity", "in_db", "post_compensate", "math", "bridge_gaps", "per_sender"}
 INPUT_FILES = ("points", "profile", "measured")
 
 

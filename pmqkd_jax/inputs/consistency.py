@@ -6,12 +6,14 @@ A point that breaks one is `invalid`, and spoils no other. Only a call with no v
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmqkd_jax.inputs.rules import RUN, Faults, Rule, Scope, any_broken, first_fault
+from pmqkd_jax.inputs.rules import RUN, Rule, Scope, any_broken, first_fault
+from pmqkd_jax.inputs.senders import agreement, unequal_arms
 from pmqkd_jax.inputs.settings import (
     PRINTED_TOLERANCE,
     SUM_TOLERANCE,
@@ -19,12 +21,13 @@ from pmqkd_jax.inputs.settings import (
     has_no_settings,
     implied_settings,
     interval,
+    with_last_probabilities,
 )
-from pmqkd_jax.model.arms import ARM_INPUTS, arms_of
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LOSSES
-from pmqkd_jax.model.formula import Formula, Limit
-from pmqkd_jax.model.grid import Floats, Grid, Mask, Points
-from pmqkd_jax.model.messages import InputError
+from pmqkd_jax.model.arms import ARM_INPUTS
+from pmqkd_jax.model.common import POINT
+from pmqkd_jax.model.formula import Faults, Formula, Limit, resolved, unrestricted
+from pmqkd_jax.model.grid import Floats, Grid, Mask, Points, Variable
+from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.model.quantities import Domain, Ordered, Parameter, Probabilities, Quantity, Setting
 from pmqkd_jax.protocols.register import PROTOCOLS
@@ -80,32 +83,26 @@ def _keeps_limit(formula: Formula, limit: Limit, scope: Scope, points: Points) -
     def ends(name: str) -> tuple[Floats, Floats]:
         if name in formula.settings:
             return interval(points, scope.within, formula.settings[name])
-        return points[name], points[name]
+        value = points.get(name, np.array(np.nan))  # an optional parameter may be absent, and then keeps to the limit
+        return value, value
 
     least, most = ends(limit.smaller)[0], ends(limit.larger)[1]
     message = f"{limit.smaller} = {{}} is not valid with {limit.larger} = {{}}: {limit.reason}"
     yield (least > limit.factor * most) & _serves(formula, scope, points), message, (least, most)
 
 
-def _unequal_arms(scope: Scope, points: Points) -> tuple[Mask, str, tuple[Floats, ...]]:
-    """Where the arms differ, with a message that says why and the values for its placeholders."""
-    if scope.profile:
-        return np.array(not scope.profile.has_equal_arms), "but those of the profile differ", ()
-    if scope.undecided & {*ARMS, *ARM_LOSSES}:
-        return np.array(True), "so one cannot be fixed while the other is sought", ()
-    if not scope.undecided & {*ARM_INPUTS}:
-        arms, (a, b) = arms_of(points), ARM_LOSSES if points.keys() & {*LOSSES} else ARMS
-        return arms[a] != arms[b], f"but {a} = {{}} and {b} = {{}}", (arms[a], arms[b])
-    # The whole length, the whole loss or the attenuation is sought. Each is shared out as the arms are given.
-    lengths, losses = ([points.get(name, np.array(np.nan)) for name in pair] for pair in (ARMS, ARM_LOSSES))
-    differ = np.where(
-        np.isnan(losses[0]) & np.isnan(losses[1]), np.abs(lengths[0] - lengths[1]) > 0, losses[0] != losses[1]
-    )
-    return differ, "but the two that are given differ", ()
+def _own_check(formula: Formula, scope: Scope, points: Points) -> Faults:
+    """The formula's `check`, with any one probability that the others leave taken as pinned."""
+    points = points | with_last_probabilities(points, formula)
+    ends = {name: interval(points, scope.within, setting) for name, setting in formula.settings.items()}
+    low, high = ({name: pair[side] for name, pair in ends.items()} for side in (0, 1))
+    with np.errstate(all="ignore"):  # where a setting is free, its ends may be 0 or inf
+        faults = list(resolved(formula.check)(low, high, unrestricted(formula, low, high)))
+    yield from ((broken & _serves(formula, scope, points), message, values) for broken, message, values in faults)
 
 
 def _equal_arms(name: str, scope: Scope, points: Points) -> Faults:
-    differ, why, values = _unequal_arms(scope, points)
+    differ, why, values = unequal_arms(scope, points)
     yield differ, f"{name} needs equal arms, {why}", values
 
 
@@ -155,6 +152,8 @@ def _is_modelled(choices: Choices, formula: Formula, parameter: Parameter, scope
 
 def _rules(choices: Choices, scope: Scope) -> list[Rule]:
     protocol, variants = choices.protocol, scope.variants
+    agreeing = [agreement(protocol.senders, scope)] if choices.per_sender else []
+    scope = scope._replace(within=choices.completed(scope.within))
     rules = [Rule(partial(_takes_profile, choices), ())] if scope.profile and choices.formulas else []
     rules += [Rule(partial(_has_formula, choices, scope), ("rounds",)), Rule(_gate_fits, ("gate_ns", "clock_hz"))]
     for one in (one for one in protocol.own if one.role != "result" and one != variants.quantities[one.name]):
@@ -165,10 +164,13 @@ def _rules(choices: Choices, scope: Scope) -> list[Rule]:
             rules.append(Rule(partial(_is_modelled, choices, formula, parameter, scope), ("rounds", parameter.name)))
     if not protocol.unequal_arms:
         rules.append(Rule(partial(_equal_arms, protocol.name, scope), ARM_INPUTS))
+    rules += agreeing
     rules += [_domain_rule(formula, domain, scope) for formula in choices.formulas for domain in formula.domains]
     for formula in choices.formulas:
         rules += [Rule(partial(_keeps_limit, formula, one, scope), ("rounds", *one[:2])) for one in formula.limits]
-    return [rule.of(choices, variants) for rule in rules]
+        rules += [Rule(partial(_own_check, formula, scope), ("rounds", *formula.settings))] if formula.check else []
+    shared = protocol.senders.shared if choices.per_sender else ()
+    return [rule._replace(reads=(*rule.reads, *shared)).of(choices, variants) for rule in rules]
 
 
 def invalid_points(points: Points, choices: Choices, scope: Scope) -> Mask:
@@ -194,17 +196,36 @@ def check_settings_given(grid: Grid, scope: Scope, rows: Table | None, *, may_be
     def faults(choices: Choices, points: Points) -> Faults:
         excused = invalid_points(points, choices, scope) | (has_no_settings(points, choices.protocol) & may_be_blank)
         for formula in choices.formulas:
-            for name, values in implied_settings(points, formula, ~_unequal_arms(scope, points)[0]).items():
+            implied = implied_settings(points, formula, ~unequal_arms(scope, points)[0])
+            # The lesser of two intensities may follow from the rest, and is then not what the user has to give.
+            lesser = [one.names[-1] for one in formula.domains if formula.tied and isinstance(one, Ordered)]
+            for name in sorted(implied, key=lesser.__contains__):
                 why = " on unequal arms" if formula.settings[name].on_equal_arms is not None else ""
                 if any(name not in other.settings for other in choices.formulas):
                     why = f" where rounds is {'finite' if formula.finite else 'inf'}"
                 why += f" for {choices.protocol.name}" if len(scope.variants.protocols) > 1 else ""
-                lacking = _serves(formula, scope, points) & ~excused & np.isnan(values)
+                lacking = _serves(formula, scope, points) & ~excused & np.isnan(implied[name])
                 yield lacking, f"evaluate needs {name}{why}; optimize would find it", ()
 
     for member in scope.variants.members:
         reads = [name for rule in _rules(member, scope) for name in rule.reads]
-        rule = Rule(partial(faults, member), (*ARM_INPUTS, *reads, *member.protocol.settings))
+        rule = Rule(partial(faults, member), (*ARM_INPUTS, *reads, *member.protocol.all_settings))
         fault = first_fault(rule.of(member, scope.variants), grid, rows)
         if fault:
             raise InputError(fault)
+        if rows is not None and "status" in rows.columns:
+            _warn_of_rows_once_invalid(member, grid, scope, rows, rule.reads)
+
+
+def _warn_of_rows_once_invalid(member: Choices, grid: Grid, scope: Scope, rows: Table, reads: tuple[str, ...]) -> None:
+    """A result's row that lacks settings since it was invalid, and is valid now, would pass for one without key."""
+
+    def faults(points: Points) -> Faults:
+        is_blank = has_no_settings(points, member.protocol) & ~invalid_points(points, member, scope)
+        message = "the row was invalid, so it has no settings and gets no key here; optimize would find them"
+        yield is_blank & (points["status"] == "invalid"), message, ()
+
+    statuses = replace(grid, inputs=grid.inputs | {"status": Variable((POINT,), rows.columns["status"])})
+    fault = first_fault(Rule(faults, (*reads, "status")).of(member, scope.variants), statuses, rows)
+    if fault:
+        warn(fault)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmqkd_jax.inputs.rules import Faults, Rule, Scope, first_fault
+from pmqkd_jax.inputs.rules import Rule, Scope, first_fault
 from pmqkd_jax.model.arms import overriding_losses
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, POINT, TARGETS
+from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, POINT, TARGETS, TIMED
+from pmqkd_jax.model.formula import Faults
 from pmqkd_jax.model.grid import Floats, Grid, Mask, Points
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.protocol import Protocol
@@ -33,10 +34,10 @@ def _adds_up(names: tuple[str, ...], points: Points) -> Faults:
     yield _differ(a + b, total), message, values
 
 
-def _has_clock(scope: Scope, points: Points) -> Faults:
-    subject, values = scope.named("dead_time_ns", points)
-    is_dead = "dead_time_ns" in scope.undecided or points.get("dead_time_ns", 0) > 0
-    yield is_dead & ~scope.has("clock_hz", points), f"{subject} needs clock_hz, the clock rate", values
+def _has_clock(name: str, scope: Scope, points: Points) -> Faults:
+    subject, values = scope.named(name, points)
+    is_felt = name in scope.undecided or points.get(name, 0) > 0
+    yield is_felt & ~scope.has("clock_hz", points), f"{subject} needs clock_hz, the clock rate", values
 
 
 def _only_one(pair: tuple[Quantity, Quantity], scope: Scope, points: Points) -> Faults:
@@ -68,7 +69,8 @@ def _follows(protocol: Protocol, source: str, scope: Scope, points: Points) -> F
 def _stated_rules(grid: Grid, scope: Scope) -> Iterator[Rule]:
     variants, present = scope.variants, {*grid.inputs, *scope.undecided}
     yield from (Rule(partial(_adds_up, names), names) for names in (LENGTHS, LOSSES) if {*names} <= grid.inputs.keys())
-    yield Rule(partial(_has_clock, scope), ("dead_time_ns", "clock_hz"))
+    timed = {name for protocol in variants.protocols for name in TIMED if name in protocol.optional}
+    yield from (Rule(partial(_has_clock, name, scope), (name, "clock_hz")) for name in TIMED if name in timed)
     for one in variants.parameters.values():
         if {one.name, one.instead_of} <= present:
             pair = (one, variants.parameters[one.instead_of])

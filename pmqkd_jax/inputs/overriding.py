@@ -11,12 +11,13 @@ import numpy as np
 from pmqkd_jax.inputs.best import best_names
 from pmqkd_jax.inputs.unknowns import settled_by
 from pmqkd_jax.model.arms import same_stretch, sides_given
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, WINDOW
+from pmqkd_jax.model.common import ARM_LOSSES, ARMS, BLOCK, LENGTHS, LOSSES, WINDOW
 from pmqkd_jax.model.messages import warn
 from pmqkd_jax.model.profile import SET_BY_PROFILE
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.relations import same_quantity
-from pmqkd_jax.protocols.register import PARAMETERS, RELATIONS
+from pmqkd_jax.model.senders import own_names
+from pmqkd_jax.protocols.register import PARAMETERS, PROTOCOLS, RELATIONS, SETTINGS
 
 
 class ListText(str):
@@ -35,6 +36,15 @@ def alternatives_of(name: str) -> set[str]:
     return same_quantity(name, RELATIONS) | {other for pair in pairs if name in pair for other in pair - {name}}
 
 
+def _other_lengths(names: Collection[object], protocol: object) -> set[str]:
+    """The other way to give a run's length than that among `names`, for a protocol that can count it in clicks."""
+    known = PROTOCOLS.get(protocol) if isinstance(protocol, str) else None
+    if not (known and BLOCK in known.parameters):
+        return set()
+    in_rounds = {"rounds", "duration_s"}
+    return in_rounds if BLOCK in names else {BLOCK} if {*names} & {*in_rounds, "profile"} else set()
+
+
 def _has_unequal(stored: Mapping[str, object], pair: tuple[str, str]) -> bool:
     if not stored.keys() >= {*pair}:
         return False
@@ -49,6 +59,9 @@ def _replaced_by(names: Collection[str], stored: Mapping[str, object]) -> set[st
     """The stored keys that give the same quantities as `names` in another form, such as a loss for a distance."""
     replaced = {other for name in names for other in same_stretch(name) | alternatives_of(name)}
     replaced |= {*SET_BY_PROFILE} if "profile" in names else {"profile"} if {*names} & {*LENGTHS, *LOSSES} else set()
+    replaced |= {own for name in names for own in own_names(name) if own in SETTINGS}
+    for shared in (name for name in stored if name in SETTINGS and {*own_names(name)} <= {*names}):
+        replaced |= {shared, *(one.senders.share for one in PROTOCOLS.values() if shared in one.senders.shared)}
     channel = {*names} & {*LENGTHS, *LOSSES, "profile"}
     if channel == {"loss_db"} and _has_unequal(stored, ARMS):  # they say how the loss is shared out
         replaced -= {*ARMS}
@@ -62,6 +75,7 @@ def overridden(stored: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str
     """Merge `arguments` over the `stored` values, and drop the stored ones that they replace in another form."""
     within = arguments.get("within")
     replaced = _replaced_by(arguments, stored) | ({*within} if isinstance(within, Mapping) else set())
+    replaced |= _other_lengths(arguments, arguments.get("protocol", stored.get("protocol")))
     kept = {name: value for name, value in stored.items() if name in arguments or name not in replaced}
     if "best" in kept and "best" not in arguments:  # an argument with one value leaves nothing to choose from
         kept["best"] = [name for name in best_names(kept["best"]) if not is_single(arguments.get(name))]
@@ -79,6 +93,7 @@ def for_study(
     has_profile = "profile" in arguments or ("profile" in stored and not arguments.keys() & {*LENGTHS, *LOSSES})
     unknown = LENGTHS[0] if study == "limits" else parameter and str(parameter).replace("-", "_")
     dropped = settled_by(unknown, [*stored, *arguments], RELATIONS) | (alternatives_of(unknown) if unknown else set())
+    dropped |= _other_lengths([unknown], arguments.get("protocol", stored.get("protocol")))
     if study == "limits" and len(sides_given([*stored, *arguments])) == 1:
         dropped -= {*ARMS, *ARM_LOSSES}
     elif unknown in (LENGTHS[0], LOSSES[0]) and sides_given(stored.keys() & dropped) and not sides_given(arguments):

@@ -46,6 +46,11 @@ def numbers_of(protocols: Sequence[Protocol]) -> dict[str, Quantity]:
     return NUMBERS | {name: quantity for name, quantity in own.items() if name != "status"}
 
 
+def _text_names(protocols: Sequence[Protocol]) -> tuple[str, ...]:
+    """The columns of text. A user's protocol may have a number under the name of a newer choice."""
+    return tuple(name for name in TEXT if not any(name in one.quantities for one in protocols) or name == "status")
+
+
 def read_points(path: PathLike, protocols: Sequence[Protocol] = ()) -> Table:
     """The links in a text table, a workbook or a stored result. An empty cell is NaN or "".
 
@@ -53,7 +58,7 @@ def read_points(path: PathLike, protocols: Sequence[Protocol] = ()) -> Table:
     """
     if results.is_stored(path):
         return _from_dataset(results.load(path), str(path), protocols)
-    table = read_table(path, numbers=numbers_of(protocols), text=TEXT, is_result=_is_result)
+    table = read_table(path, numbers=numbers_of(protocols), text=_text_names(protocols), is_result=_is_result)
     table = replace(table, columns={name: np.require(x, requirements="W") for name, x in table.columns.items()})
     if not table.is_result:
         return _checked(table, protocols, settled=table.columns)
@@ -74,7 +79,7 @@ def table_from(points: Any, protocols: Sequence[Protocol] = ()) -> Table:
 
 
 def _vocabulary(protocols: Sequence[Protocol]) -> Vocabulary:
-    return Vocabulary({**numbers_of(protocols), **dict.fromkeys(TEXT)})
+    return Vocabulary({**numbers_of(protocols), **dict.fromkeys(_text_names(protocols))})
 
 
 def _from_dataset(dataset: xr.Dataset, source: str, protocols: Sequence[Protocol]) -> Table:
@@ -130,7 +135,7 @@ def _checked(
     if not {*np.unique(table.columns.get("status", "ok")).tolist()} <= {*STATUSES, "pending"}:
         table = replace(table, is_result=False)
     columns, vocabulary = dict(table.columns), _vocabulary(protocols)
-    for name in (name for name in CHOICES if name in columns):
+    for name in (name for name in _text_names(protocols) if name in CHOICES and name in columns):
         check = (
             protocol_name if name == "protocol" else lambda text, name=name: check_choice(CHOICES[name], _tidy(text))
         )

@@ -10,7 +10,7 @@ from pmqkd_jax.inputs.call import Origins, stated_names
 from pmqkd_jax.inputs.consistency import invalid_points
 from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.inputs.settings import Within
-from pmqkd_jax.model.common import CLOCKED, LINEAR_BOUNDS
+from pmqkd_jax.model.common import BLOCK, CLOCKED, LINEAR_BOUNDS
 from pmqkd_jax.model.grid import Grid, Mask, Points
 from pmqkd_jax.model.profile import Profile
 from pmqkd_jax.model.protocol import Choices
@@ -66,16 +66,20 @@ class Request:
         """The variables of an `optimize` or `evaluate` result, but for the winners of `best`."""
         variants, inputs = self.variants, self.inputs
         names = ["key_rate", "status"]
+        names += ["rounds"] if BLOCK in inputs and "rounds" in self.scope.undecided else []
         names += ["bits_per_second"] if "clock_hz" in inputs else []
         names += ["key_bits"] if inputs & {"duration_s", "target_bits"} or self.profile else []
         reported = {name for member in variants.members for formula in member.formulas for name in formula.results}
-        names += [*variants.settings, *(name for one in variants.protocols for name in one.results if name in reported)]
+        of_senders = [name for one in variants.protocols for name in one.senders.own]
+        shared = {name for one in variants.protocols for name in one.settings}
+        names += [name for name in variants.settings if name in shared or name not in of_senders]
+        names += [name for one in variants.protocols for name in one.results if name in reported]
         names += () if self.profile else LINEAR_BOUNDS
         if self.sensitivity:
             # The clock alone only scales bits_per_second, and was released without a sensitivity.
             felt = inputs if inputs & {*CLOCKED} or self.profile else inputs - {"clock_hz"}
             names += [f"sensitivity_{name}" for one in variants.protocols for name in one.continuous if name in felt]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys(names + (of_senders if variants.reports_senders else [])))
 
     def valid_points(self, points: Points, choices: Choices) -> Mask:
         """A mask of the points of `choices` that break no rule, for any trial value of the unknown."""

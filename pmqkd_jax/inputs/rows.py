@@ -21,6 +21,7 @@ from pmqkd_jax.model.common import (
     ALWAYS_MET,
     ARM_LOSSES,
     ARMS,
+    BLOCK,
     INVALID,
     LENGTHS,
     LOSSES,
@@ -35,7 +36,7 @@ from pmqkd_jax.model.messages import InputError, known_names, warn
 from pmqkd_jax.model.profile import SET_BY_PROFILE
 from pmqkd_jax.model.protocol import Choices, Protocol
 from pmqkd_jax.model.quantities import Quantity
-from pmqkd_jax.model.relations import same_quantity
+from pmqkd_jax.model.relations import first_known, same_quantity
 from pmqkd_jax.model.study import Study
 from pmqkd_jax.model.variants import Variants, merged
 from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, PROTOCOLS, RELATIONS, had_first_release
@@ -163,7 +164,7 @@ def _uses(protocol: Protocol, choice: str) -> bool:
 def _chosen(table: Table, given: Mapping[str, Any], named: Mapping[str, Protocol]) -> dict[str, Any]:
     """The option that each column of a choice holds, or the column itself if it holds several."""
     chosen: dict[str, Any] = {}
-    for name in (name for name in CHOICES if name in table.columns):
+    for name in (name for name in CHOICES if name in table.columns and table.columns[name].dtype.kind != "f"):
         cells = table.columns[name]
         options = [option for option in dict.fromkeys(cells.tolist()) if option]
         if not options or (name == "protocol" and not _is_protocol_column_used(table, named)):
@@ -193,10 +194,12 @@ def _without_partial_settings(columns: Points, variants: Variants, chosen: Mappi
     options = {name: value.values for name, value in chosen.items() if name in variants.varying}
     for member in variants.members:
         is_own = variants.where(member, options) if len(options) == len(variants.varying) else True
+        shared = (name for name in member.protocol.senders.shared if name in columns)
+        either = columns | {name: first_known(columns[name], columns.get(f"{name}_a")) for name in shared}
         for finite in (True, False):
             formula = member.formula(finite)
             if formula:
-                lacking = np.any([np.isnan(columns[name]) for name in formula.settings if name in columns], axis=0)
+                lacking = np.any([np.isnan(either[name]) for name in formula.settings if name in columns], axis=0)
                 is_partial = is_partial | (is_own & lacking & (np.isfinite(columns.get("rounds", np.inf)) == finite))
     is_partial = is_partial & (columns.get("status", "") == "no_key")
     return columns | {name: np.where(is_partial, np.nan, columns[name]) for name in columns.keys() & variants.settings}
@@ -251,7 +254,7 @@ def _warn_of_foreign_cells(table: Table, chosen: Mapping[str, Any], variants: Va
     defaults = {one.target: table.columns.get(one.source) for one in variants.relations if one.is_default}
     for protocol in variants.protocols:
         own = chosen["protocol"].values == protocol.name
-        irrelevant = Variants.of([protocol], {}).irrelevant((True, False))
+        irrelevant = Variants.of([protocol], {}).irrelevant((True, False)) - {*protocol.senders.own}
         has_no_choice = protocol.choices.keys() <= irrelevant
         foreign = []
         for name, one in (variants.parameters | variants.settings).items():
@@ -278,6 +281,8 @@ def _input_columns(
     if study.has_target and not (table.is_result and call.target is not None):
         wanted += TARGETS
     found = settled_by(call.unknown, [*columns, *given], variants.relations)
+    if table.is_result and variants.counting_blocks and BLOCK in (*columns, *given, call.unknown):
+        found |= {"rounds", "duration_s"}
     # Two arms are never replaced by their total, which would move the station without notice.
     if call.unknown in (LENGTHS[0], LOSSES[0]) and sides_given(columns):
         found -= {*ARMS, *ARM_LOSSES}

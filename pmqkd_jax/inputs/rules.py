@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pmqkd_jax.inputs.settings import Within
 from pmqkd_jax.model.common import POINT
+from pmqkd_jax.model.formula import Faults
 from pmqkd_jax.model.grid import Floats, Grid, Mask, Points
 from pmqkd_jax.model.messages import shown
 from pmqkd_jax.model.profile import Profile
@@ -19,8 +20,6 @@ from pmqkd_jax.model.variants import Variants
 if TYPE_CHECKING:
     from pmqkd_jax.tables.reader import Table
 
-# A mask of where a rule is broken, its message, and the values for the message's placeholders.
-Faults = Iterator[tuple[Mask | np.bool_, str, tuple[Floats | float, ...]]]
 RUN = 2**20
 
 
@@ -57,10 +56,10 @@ class Rule(NamedTuple):
         """The rule for `member`'s points only."""
 
         def faults(points: Points) -> Faults:
-            for broken, message, values in self.faults(points):
+            for broken, message, values in self.faults(member.completed(points)):
                 yield broken & variants.where(member, points), message, values
 
-        return Rule(faults, (*self.reads, *variants.varying), self.column)
+        return Rule(faults, (*self.reads, *variants.varying, *variants.separate_by), self.column)
 
 
 def any_broken(rules: list[Rule], points: Points) -> Mask:

@@ -53,8 +53,8 @@ def with_unit_sums(points: Points, formula: Formula) -> Points:
     return points
 
 
-def implied_settings(points: Points, formula: Formula, has_equal_arms: Mask) -> Points:
-    """The formula's settings, with a missing probability taken as what the others leave, and symmetry's own values."""
+def with_last_probabilities(points: Points, formula: Formula) -> Points:
+    """The formula's settings, with a missing probability taken as what the others leave."""
     given = {name: given_setting(points, name) for name in formula.settings}
     implied = {}
     for names in _probabilities(formula):
@@ -62,15 +62,22 @@ def implied_settings(points: Points, formula: Formula, has_equal_arms: Mask) -> 
             implied[name] = np.array(1.0)
             for back in range(1, len(names)):
                 implied[name] = implied[name] - given[names[index - back]]
+    return given | {name: np.where(np.isnan(given[name]), values, given[name]) for name, values in implied.items()}
+
+
+def implied_settings(points: Points, formula: Formula, has_equal_arms: Mask) -> Points:
+    """Likewise, with symmetry's own values, and with one that is missing if the formula ties it to the others."""
+    given = with_last_probabilities(points, formula)
     for name, setting in formula.settings.items():
         if setting.on_equal_arms is not None:
-            implied[name] = np.where(has_equal_arms, setting.on_equal_arms, np.nan)
-    return given | {name: np.where(np.isnan(given[name]), values, given[name]) for name, values in implied.items()}
+            given[name] = np.where(np.isnan(given[name]) & has_equal_arms, setting.on_equal_arms, given[name])
+    with np.errstate(all="ignore"):
+        return formula.with_ties(given, {name: np.isnan(values) for name, values in given.items()})
 
 
 def has_no_settings(points: Points, protocol: Protocol) -> Mask:
     """The points at which every setting is given as missing, as a result has them where there is no key."""
-    given = [points[name] for name in protocol.settings if name in points]
+    given = [points[name] for name in protocol.all_settings if name in points]
     blank = np.array(bool(given))
     for values in given:
         blank = blank & np.isnan(values)

@@ -16,6 +16,7 @@ from pmqkd_jax.inputs.link_checks import check_filled
 from pmqkd_jax.inputs.merge import merge
 from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.inputs.rules import Scope
+from pmqkd_jax.inputs.senders import with_separate_senders
 from pmqkd_jax.model.arms import ARM_INPUTS
 from pmqkd_jax.model.grid import Grid, Variable
 from pmqkd_jax.model.messages import InputError
@@ -78,6 +79,8 @@ def span(checked: Checked) -> Request:
 
     if rows is not None:
         check_filled(grid, scope, rows)
+    scope = with_separate_senders(grid, scope, call.per_sender)
+    variants = scope.variants
     fault = check_consistency(grid, scope, rows)
     unmodelled = unused.warn_of_unused(merged.values, stated_names(origins), grid, scope, rows)
     if not call.study.optimises:

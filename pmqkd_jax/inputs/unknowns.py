@@ -14,11 +14,13 @@ from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.model.quantities import Parameter
 from pmqkd_jax.model.relations import Relation, following_from, same_quantity
 from pmqkd_jax.model.variants import Variants
+from pmqkd_jax.protocols.register import PARAMETERS
 
 # These are sought from 0 to where the key must have ended, which depends on the link.
 ADDING_LOSS = (*LENGTHS, *LOSSES, "extra_loss_db", "attenuation_db_per_km")
-# The key need not be monotonic in these: an arm can be too short for a pinned share, and a clock too fast.
-PEAKED = (*ARMS, *ARM_LOSSES, "clock_hz")
+# The key need not be monotonic in these: an arm can be too short for a pinned share, a clock too fast, and with
+# phase drift a pairing interval too long.
+PEAKED = (*ARMS, *ARM_LOSSES, "clock_hz", "pairing_interval")
 # The value that mostly gives the most key, and the one that gives the least. Others are sought over their whole range.
 _ENDS = {
     "rounds": (1e36, 1.0),
@@ -41,6 +43,9 @@ _GUESSES = {
     "duration_s": (100.0, 0.1),
     "gate_ns": (1.0, 1e3),
     "dead_time_ns": (1e3, 1e6),
+    "block_clicks": (1e6, 1e4),
+    "linewidth_hz": (1e3, 1e6),
+    "drift_rad_per_s": (1e4, 1e7),
 }
 # The key is most nearly linear in this power of each, where 0 stands for the logarithm.
 _POWERS = {
@@ -112,6 +117,8 @@ def ends_of(parameter: Parameter, points: Points) -> tuple[float | Floats, float
     if parameter.name in _ENDS:
         most = 1e9 / points.get(_FITTING.get(parameter.name, ""), np.nan)
         return tuple(np.fmin(end, most) for end in _ENDS[parameter.name])  # type: ignore[return-value]
+    if parameter == PARAMETERS["pairing_interval"]:
+        return _LARGEST, np.fmax(points.get("pairing_gap", np.nan), 1.0)
     high = float(min(parameter.high, _LARGEST))
     low = float(parameter.low) if parameter.ends[0] == "[" else parameter.low * (1 + _INSIDE) + 1e-100
     return low, high if parameter.ends[1] == "]" or math.isinf(parameter.high) else high * (1 - _INSIDE)

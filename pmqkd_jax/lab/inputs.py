@@ -28,12 +28,10 @@ PROTOCOLS: dict[str, Protocol] = by_name(PM, PM_BRIGHT)
 DECOYS = {PM.name: "weak", PM_BRIGHT.name: "bright"}
 MEASURED_BOUNDS = ("chernoff", "joint", "discrete")
 TILTED_BOUNDS = ("joint", "discrete")
-PER_SENDER = ("mu_a", "mu_b", "nu_a", "nu_b")
+PER_SENDER = PM.senders.own
 
 # fmt: off
 QUANTITIES: dict[str, Quantity] = merged(PROTOCOLS.values(), "quantities") | by_name(
-    *(Parameter(f"{name}_{sender[0].lower()}", low=0, high=1, ends="()", description=f"{sender}'s own {kind} intensity")
-      for name, kind in (("mu", "signal"), ("nu", "decoy")) for sender in ("Alice", "Bob")),
     Parameter("leaked_bits", low=0, units="bit", description="what error correction disclosed for the kept groups"),
     Parameter("drift_deg", units="deg"),
 )

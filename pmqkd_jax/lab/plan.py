@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from pmqkd_jax.model.variants import merged
 from pmqkd_jax.studies.api import optimize
 
 MOST_ROUNDS = 10**16
-LINK, SETTINGS = (merged(inputs.PROTOCOLS.values(), kind) for kind in ("parameters", "settings"))
+LINK, SETTINGS = (merged(inputs.PROTOCOLS.values(), kind) for kind in ("parameters", "all_settings"))
 
 
 def probability_names(protocol: Protocol) -> list[str]:
@@ -31,7 +32,7 @@ def check_run(
     protocol: Protocol, parameters: dict[str, Any], bound: object, phase_reference: str
 ) -> tuple[dict[str, float], dict[str, float], str]:
     """The link with its defaults, the settings that are given, and the bound."""
-    known = protocol.parameters | protocol.settings
+    known = protocol.parameters | protocol.all_settings
     for name, value in parameters.items():
         if name not in LINK | SETTINGS:
             raise unknown_name("parameter", name, known)
@@ -44,7 +45,7 @@ def check_run(
         for name, quantity in protocol.parameters.items()
         if name in parameters or (quantity.default is not None and name not in unasked)
     }
-    values = {name: inputs.optional_number(name, parameters.get(name)) for name in protocol.settings}
+    values = {name: inputs.optional_number(name, parameters.get(name)) for name in protocol.all_settings}
     given = {name: value for name, value in values.items() if value is not None}
     bound = inputs.check_bound(protocol, bound, given.get("tilt"))
     rounds = _whole_rounds(parameters.get("rounds"), link["rounds"])
@@ -85,19 +86,27 @@ def complete_settings(
     protocol: Protocol, link: dict[str, float], given: dict[str, float], bound: str, phase_reference: str
 ) -> dict[str, float]:
     """The optimal settings with `given` pinned. Without key there are none, and the given ones must do."""
+    choices = replace(Choices.of(protocol, {"bound": bound}), per_sender=bool(given.keys() & protocol.senders.own))
     known = _implied(protocol, link, given) | given
-    used = Choices.of(protocol, {"bound": bound}).serving([True])[0].settings
-    wanted = [name for name in protocol.settings if name in used and name not in known]
-    if not wanted:
-        return known
+    wanted = [name for name in choices.serving([True])[0].settings if name not in known]
+    settings = known | (_optimal(protocol, link, given, wanted, bound, phase_reference) if wanted else {})
+    if choices.per_sender:
+        totals = protocol.senders.from_own({name: np.array(value) for name, value in settings.items()})
+        settings |= {name: float(value) for name, value in totals.items()}
+    return settings
+
+
+def _optimal(
+    protocol: Protocol, link: dict[str, float], given: dict[str, float], wanted: list[str], bound: str, reference: str
+) -> dict[str, float]:
     arguments: dict[str, Any] = link | given
-    best = optimize(protocol=protocol.name, bound=bound, phase_reference=phase_reference, **arguments)
+    best = optimize(protocol=protocol.name, bound=bound, phase_reference=reference, **arguments)
     if best["key_rate"] > 0:
-        return {name: float(best[name]) for name in wanted} | known
+        return {name: float(best[name]) for name in wanted}
     lacking = [name for name in wanted if name not in ("groups", "tilt")]  # those two matter only to the analysis
     if lacking:
         raise InputError(
             "this link has no key, so there are no optimal settings to simulate. Give "
             f"{', '.join(lacking)} to simulate it all the same, or more rounds, or a shorter link"
         )
-    return known
+    return {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import secrets
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -85,9 +86,8 @@ def simulate(
     rows = _draw_clicks(rng, sent, protocol, link, settings, (mismatches, of_decoys, of_decoys))
 
     declared: dict[str, Any] = {"mu": settings["mu"], "nu": settings["nu"]}
-    if settings["alice_share"] != 0.5:
-        shares = {"a": settings["alice_share"], "b": 1 - settings["alice_share"]}
-        declared = {f"{name}_{sender}": total * shares[sender] for name, total in declared.items() for sender in shares}
+    if settings["alice_share"] != 0.5 or "mu_a" in settings:
+        declared = dict(zip(inputs.PER_SENDER, _own_intensities(settings).ravel().tolist(), strict=True))
     declared["bound"] = bound
     if "groups" in settings:
         settings["groups"] = int(settings["groups"])
@@ -133,17 +133,26 @@ def _check_drifts(drift_deg: object) -> NDArray[np.float64]:
     return drifts
 
 
+def _own_intensities(settings: dict[str, float]) -> NDArray[np.float64]:
+    """A row for the signal and one for the decoy, each with Alice's intensity and Bob's."""
+    if "mu_a" in settings:
+        return np.reshape([settings[name] for name in inputs.PER_SENDER], (2, 2))
+    return np.outer([settings["mu"], settings["nu"]], [settings["alice_share"], 1 - settings["alice_share"]])
+
+
 def _as_predicted(
     protocol: Protocol, link: dict[str, float], settings: dict[str, float], bound: str
 ) -> tuple[Fields, Fields]:
     """The link and the settings as a prediction's functions take them. The phase reference plays no part here."""
+    from pmqkd_jax.objectives.checked import translated
     from pmqkd_jax.objectives.steady import with_planned
     from pmqkd_jax.physics.rate import Fields
     from pmqkd_jax.protocols.pm.link import prepared_link
 
-    [formula] = Choices.of(protocol, {"bound": bound}).serving([True])
+    [formula] = replace(Choices.of(protocol, {"bound": bound}), per_sender="mu_a" in settings).serving([True])
     prepared = prepared_link(Fields(plan.built(protocol, link)))
-    return prepared, with_planned(formula, prepared, Fields(settings))
+    chosen = translated(formula, Fields({name: np.asarray(value) for name, value in settings.items()}))
+    return prepared, with_planned(formula, prepared, chosen)
 
 
 def _draw_clicks(
@@ -156,24 +165,19 @@ def _draw_clicks(
 ) -> list[tuple[object, ...]]:
     """The rows of the counts file, for each setting's `mismatches`. Independent rounds give multinomial counts."""
     from pmqkd_jax.lab.key_length import SCHEMES
-    from pmqkd_jax.protocols.pm.counts import live_fraction, mean_intensity
+    from pmqkd_jax.protocols.pm.counts import as_detected, live_fraction, mean_intensity
     from pmqkd_jax.protocols.pm.link import arms_at
 
     scheme = SCHEMES[inputs.DECOYS[protocol.name]]
     with on_cpu():
         channel, chosen = _as_predicted(protocol, link, settings, "chernoff")
-        live = float(live_fraction(channel, arms_at(channel, chosen), mean_intensity(channel, chosen, scheme)))
-    eta_a, eta_b, share = float(channel.eta_a), float(channel.eta_b), settings["alice_share"]
-    totals = (settings["mu"], settings["nu"], float(scheme.brighter(chosen) * channel.vacuum_ratio))
+        mean = mean_intensity(channel, as_detected(channel, chosen), scheme)
+        live = float(live_fraction(channel, arms_at(channel, chosen), mean))
+    lit = _own_intensities(settings) * [float(channel.eta_a), float(channel.eta_b)]
+    photons = (*lit, scheme.brighter_first(*lit)[0] * float(channel.vacuum_ratio))
     signal, decoy, vacuum = (
-        interference.single_clicks(
-            total * share * eta_a,
-            total * (1 - share) * eta_b,
-            of_setting,
-            link["misalignment"],
-            link["dark_count"],
-        )
-        for total, of_setting in zip(totals, mismatches, strict=True)
+        interference.single_clicks(alice, bob, of_setting, link["misalignment"], link["dark_count"])
+        for (alice, bob), of_setting in zip(photons, mismatches, strict=True)
     )
     count = mismatches[0].shape[1]
     in_groups = multinomial(rng, sent[0], [1 / count] * (count - 1))

@@ -106,7 +106,9 @@ LENGTHS, LOSSES = ("distance_km", *ARMS), ("loss_db", *ARM_LOSSES)
 # What the linear bound depends on.
 CHANNEL = (*LENGTHS, *LOSSES, "attenuation_db_per_km", "extra_loss_db", "detector_efficiency")
 # What makes the clock matter to the rate a round.
-CLOCKED = ("duration_s", "dark_count_hz", "dead_time_ns")
+TIMED = ("dead_time_ns", "linewidth_hz", "drift_rad_per_s")
+CLOCKED = ("duration_s", "dark_count_hz", *TIMED)
+BLOCK = "block_clicks"  # a protocol that has it takes it in place of `rounds`, which are then a result
 LINEAR_BOUNDS = ("plob", "plob_fibre")
 CROSSINGS = ("lower crossing", "upper crossing")  # of a linear bound; for the studies alone, like the next
 KEY_MARGIN = "key margin"  # beside the results, for the studies alone; no user's name has a space

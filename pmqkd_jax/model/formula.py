@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import pkgutil
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from pmqkd_jax.model.quantities import Domain, Setting, by_name
+from pmqkd_jax.model.senders import SENDERS, Senders
 
 # A function, or "module:name" for one that is imported on first use, so that a declaration needs no JAX.
 Function = Callable[..., object] | str
+# A mask of where a rule is broken, its message, and the values for the message's placeholders.
+Faults = Iterator[tuple[Any, str, tuple[Any, ...]]]
 # What every key function may read of its run.
 RUN = ("rounds", "epsilon", "ec_efficiency")
 # The link parameters that all built-in formulas model.
@@ -51,11 +54,18 @@ class Formula:
         models: The link parameters that it takes into account; None if that is found by tracing it.
         ignores: Those that cannot matter to it. Giving one warns, and any other off its default is refused.
         limits: What it requires of its inputs beyond their own ranges. A link that breaks one is invalid.
+        per_sender: Whether it is the version of a formula in which each sender has settings of its own.
+        translate: `translate(settings)`, further settings that its functions read.
+        tied: `tied(settings, is_free)`, the settings with a free one set from the others. It is then not searched.
+        check: `check(low, high, is_free)`, the `Faults` of the limits on the settings, or of the settings.
+        block: The counts whose sum is `block_clicks`, if that may be given in place of `rounds`.
         finite: Whether it serves finite rounds or infinite ones; None for both.
         when: The choices that select it.
         most_rounds: With more rounds than this, products of its counts could overflow.
         planner: A subclass of `protocols.planner.Planner` with a search of its own.
         starts: Near each of its peaks, the part of its interval that each setting takes.
+        dimming: For each start with each sender's own settings, the power of η_far/η_near by which each part of the
+            nearer sender is multiplied.
         exponential_in: If its counts are those of `studies/passes/families.py`, the loss they depend on: the
             "whole" or that of both "arms". A pass is then summed without calling `expected`.
     """
@@ -73,11 +83,17 @@ class Formula:
     models: frozenset[str] | None = field(default=frozenset(), repr=False)
     ignores: tuple[str, ...] = ()
     limits: tuple[Limit, ...] = field(default=(), repr=False)
+    per_sender: bool = False
+    translate: Function | None = field(default=None, repr=False)
+    tied: Function | None = field(default=None, repr=False)
+    check: Function | None = field(default=None, repr=False)
+    block: tuple[str, ...] = ()
     finite: bool | None = None
     when: tuple[tuple[str, str], ...] = ()
     most_rounds: float = 1e100
     planner: str | None = None
     starts: tuple[tuple[float, ...], ...] = ()
+    dimming: tuple[tuple[float, ...], ...] = ()
     exponential_in: str = ""
 
     @property
@@ -87,7 +103,25 @@ class Formula:
     @property
     def functions(self) -> list[Function]:
         """The functions that the formula has."""
-        return [one for one in (self.rate, self.expected, self.key, self.planned, self.prepare) if one is not None]
+        functions = (self.rate, self.expected, self.key, self.planned, self.prepare, self.translate, self.tied)
+        return [one for one in functions if one is not None]
+
+    def for_each_sender(self, senders: Senders, **changes: Any) -> Formula:
+        """Its version with each sender's own settings, which by default takes the general search."""
+        limits = [one for one in self.limits if one.smaller not in senders.shared]
+        for one in (one for one in self.limits if one.smaller in senders.shared):
+            limits += [one._replace(smaller=one.smaller + end, larger=one.larger + end) for end in SENDERS]
+        own = {"name": f"{self.name}_per_sender", "domains": senders.domains(self.domains), "limits": tuple(limits)}
+        return replace(self, **{**own, "per_sender": True, "planner": None, "starts": (), **changes})
+
+    def with_ties(self, settings: Mapping[str, Any], is_free: Mapping[str, Any]) -> dict[str, Any]:
+        """`settings`, NumPy's arrays or JAX's, after `tied`. One that it takes out of its range is NaN."""
+        found = dict(resolved(self.tied)(settings, is_free) if self.tied else settings)
+        for name, setting in self.settings.items():
+            if found[name] is not settings[name]:
+                xp = found[name].__array_namespace__()
+                found[name] = xp.where(setting.holds(found[name]), found[name], xp.nan)
+        return found
 
     def cost(self, restricted: bool) -> int:
         """The approximate cost of a search in units of phase matching's, with or without a `restricted` setting."""
@@ -99,3 +133,8 @@ class Formula:
 def resolved(function: Function | None) -> Callable:
     assert function is not None
     return pkgutil.resolve_name(function) if isinstance(function, str) else function
+
+
+def unrestricted(formula: Formula, low: Mapping[str, Any], high: Mapping[str, Any]) -> dict[str, Any]:
+    """For each setting, whether the limits `low` and `high` leave it all of its range."""
+    return {name: (low[name] <= one.low) & (high[name] >= one.high) for name, one in formula.settings.items()}

@@ -6,7 +6,7 @@ import functools
 import graphlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from pmqkd_jax.model.arms import ARM_INPUTS
 from pmqkd_jax.model.checks import check_choice
@@ -15,13 +15,17 @@ from pmqkd_jax.model.formula import RUN, Count, Formula
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Choice, Domain, Parameter, Quantity, Setting, by_name, check_name
 from pmqkd_jax.model.relations import LINK_RELATIONS, SECRECY_RELATION, TARGET_RELATIONS, Relation
+from pmqkd_jax.model.senders import Senders
 
 # Names that calls, flags, tables and a rate's `link` already use.
 _TAKEN = {
     *LINK, *RESULTS, *TARGETS, *WINDOW, POINT, "name", "protocol", "eta", "eta_a", "eta_b", "points", "profile",
-    "within", "best", "in_db", "sensitivity", "device", "progress", "parameter", "path", "variables", "scheduler",
-    "workers", "chunk_points", "output", "plot", "config", "cache_dir", "no_cache", "help",
+    "within", "per_sender", "best", "in_db", "sensitivity", "device", "progress", "parameter", "path", "variables",
+    "scheduler", "workers", "chunk_points", "output", "plot", "config", "cache_dir", "no_cache", "help",
 }  # fmt: skip
+
+_SHARED_ONLY = Senders(())
+_Value = TypeVar("_Value")
 
 
 class Concern(NamedTuple):
@@ -80,8 +84,8 @@ class Protocol:
         results: A `Quantity` for each further number that the rate reports.
         label, description: For legends and help.
         unequal_arms: Whether the rate holds on unequal arms. If not, they are refused.
-        formulas, choices, concerns, idle, optional, relations, unranked: For the built-in protocols, and no part of
-            the public API. docs/architecture.md explains them.
+        formulas, choices, concerns, idle, optional, relations, unranked, enabled, senders: For the built-in protocols,
+            and no part of the public API. docs/architecture.md explains them.
 
     Example:
         >>> def rate(link, settings):
@@ -102,6 +106,8 @@ class Protocol:
     concerns: tuple[Concern, ...]
     optional: tuple[str, ...]  # parameters and choices that a result has as columns only if they were given
     relations: tuple[Relation, ...]
+    senders: Senders
+    enabled: tuple[tuple[str, tuple[str, str]], ...]  # ignored or unranked parameters, each with an option that uses it
     unranked: tuple[tuple[str, str], ...]  # the parameters that `best` must not choose, each with the reason
 
     def __init__(
@@ -125,6 +131,8 @@ class Protocol:
         optional: Iterable[str] = (),
         relations: Iterable[Relation] = (),
         unranked: Iterable[tuple[str, str]] = (),
+        enabled: Iterable[tuple[str, tuple[str, str]]] = (),
+        senders: Senders = _SHARED_ONLY,
     ) -> None:
         check_name("protocol", name)
         parameters = _listed("parameters", parameters, Parameter, "Parameter")
@@ -142,7 +150,8 @@ class Protocol:
                 relations = (*relations, SECRECY_RELATION)
         merged = by_name(*idle, *(setting for formula in formulas for setting in formula.settings.values()))
         members = [member for domain in domains for member in domain.members] or merged.values()
-        own = (*parameters, *members, *results)
+        own = (*parameters, *(one for one in members if one.name not in senders.own), *results)
+        own += tuple(merged[name] for name in senders.own)
         names = [quantity.name for quantity in own]
         for each in names:
             check_name("quantity", each)
@@ -153,6 +162,7 @@ class Protocol:
         vars(self).update(fields, formulas=formulas, own=own, options=tuple(choices), concerns=tuple(concerns))
         vars(self).update(is_built_in=is_built_in, optional=("dead_time_ns", *optional), unranked=tuple(unranked))
         vars(self).update(relations=(*LINK_RELATIONS, *relations, *TARGET_RELATIONS))
+        vars(self).update(enabled=tuple(enabled), senders=senders)
 
     def __repr__(self) -> str:
         return f"Protocol({self.name!r}, settings={list(self.settings)})"
@@ -167,6 +177,11 @@ class Protocol:
 
     @functools.cached_property
     def settings(self) -> dict[str, Setting]:
+        return {name: one for name, one in self.all_settings.items() if name not in self.senders.own}
+
+    @functools.cached_property
+    def all_settings(self) -> dict[str, Setting]:
+        """With each sender's own."""
         return self._own("setting")
 
     @functools.cached_property
@@ -202,7 +217,7 @@ class Protocol:
     def quantities(self) -> dict[str, Quantity]:
         """Every number that a study of it can take or give."""
         sensitivities = by_name(*map(sensitivity_to, self.continuous))
-        return {**self.parameters, **self.settings, **self.results, **RESULTS, **TARGETS, **sensitivities}
+        return {**self.parameters, **self.all_settings, **self.results, **RESULTS, **TARGETS, **sensitivities}
 
 
 @dataclass(frozen=True)
@@ -211,6 +226,7 @@ class Choices:
 
     protocol: Protocol
     options: tuple[tuple[str, str], ...]
+    per_sender: bool = False  # whether its formulas are those with each sender's own settings
 
     @classmethod
     def of(cls, protocol: Protocol, chosen: Mapping[str, Any]) -> Choices:
@@ -237,14 +253,27 @@ class Choices:
         }
 
     @property
+    def enabled(self) -> set[str]:
+        """The parameters that matter only with one of these options."""
+        return {name for name, option in self.protocol.enabled if option in self.options}
+
+    @property
+    def takes_unequal_arms(self) -> bool:
+        senders = self.protocol.senders
+        return self.protocol.unequal_arms and (self.per_sender or senders.are_totals or not senders.shared)
+
+    def completed(self, given: dict[str, _Value]) -> dict[str, _Value]:
+        """Values or intervals by name, with those of its settings that follow from shared ones."""
+        return self.protocol.senders.given_to_each(given) if self.per_sender else given
+
+    @property
     def formulas(self) -> list[Formula]:
         return list({formula.name: formula for formula in self.serving((True, False))}.values())
 
     def formula(self, finite: bool) -> Formula | None:
         """The rate for finite or for infinite rounds, if there is one: the first that fits."""
-        fitting = (
-            one for one in self.protocol.formulas if one.finite in (None, finite) and {*one.when} <= {*self.options}
-        )
+        own = (one for one in self.protocol.formulas if one.per_sender == self.per_sender)
+        fitting = (one for one in own if one.finite in (None, finite) and {*one.when} <= {*self.options})
         return next(fitting, None)
 
     def serving(self, sizes: Iterable[bool]) -> list[Formula]:
@@ -253,10 +282,17 @@ class Choices:
 
     def irrelevant(self, sizes: Iterable[bool]) -> set[str]:
         """The settings, choices and link parameters that play no part at these `sizes`."""
-        protocol, names = self.protocol, {*self.modifiers}
+        protocol, names = self.protocol, self.enabled
         for formula in self.serving(sizes):
-            names |= {*formula.settings, *dict(formula.when), *protocol.parameters.keys() - {*formula.ignores}}
+            names |= {
+                *formula.settings,
+                *dict(formula.when),
+                *{*protocol.parameters, *self.modifiers} - {*formula.ignores},
+            }
+        if self.per_sender:
+            senders = protocol.senders
+            names |= {name for name in senders.replaced if f"{name}_a" in names or name not in senders.shared}
         names -= {
             one.source for one in protocol.relations if one.target not in {*names, *TARGETS} and not one.is_default
         }
-        return {*protocol.settings, *protocol.choices, *protocol.parameters} - names
+        return {*protocol.all_settings, *protocol.choices, *protocol.parameters} - names

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -52,6 +52,10 @@ class Variants:
     members: tuple[Choices, ...]
     varying: tuple[str, ...]  # the choices, and `protocol`, that the grid holds
     has_profile: bool = False
+    # If some members have each sender's own settings: where those are taken, and the inputs that decide it.
+    separate: Callable[[Choices, Points], Mask] | None = None
+    separate_by: tuple[str, ...] = ()
+    reports_senders: bool = False  # whether the senders' own settings are results
 
     @classmethod
     def of(cls, protocols: Iterable[Protocol], chosen: Mapping[str, Any], *, has_profile: bool = False) -> Variants:
@@ -70,6 +74,8 @@ class Variants:
         mask = np.array(True)
         for name in (name for name in self.varying if name in member.names):
             mask = mask & (points[name] == member.names[name])
+        if self.separate:
+            mask = mask & (self.separate(member, points) == member.per_sender)
         return mask
 
     @functools.cached_property
@@ -96,7 +102,7 @@ class Variants:
 
     @functools.cached_property
     def settings(self) -> dict[str, Setting]:
-        return (WINDOW if self.has_profile else {}) | merged(self.protocols, "settings")
+        return (WINDOW if self.has_profile else {}) | merged(self.protocols, "all_settings")
 
     @functools.cached_property
     def choices(self) -> dict[str, Choice]:
@@ -110,12 +116,17 @@ class Variants:
     def relations(self) -> list[Relation]:
         return list(dict.fromkeys(one for protocol in self.protocols for one in protocol.relations))
 
+    @property
+    def counting_blocks(self) -> list[str]:
+        """The protocols that take `block_clicks` in place of `rounds`. A user's may mean something else by it."""
+        return [one.name for one in self.protocols if any(formula.block for formula in one.formulas)]
+
     def irrelevant(self, sizes: Iterable[bool]) -> set[str]:
         """The names that play no part in any member, for finite rounds, infinite ones or both."""
         sizes, used = list(sizes), {*WINDOW}
         for member in self.members:
             protocol = member.protocol
-            used |= {*protocol.settings, *protocol.choices, *protocol.parameters} - member.irrelevant(sizes)
+            used |= {*protocol.all_settings, *protocol.choices, *protocol.parameters} - member.irrelevant(sizes)
         return {*self.settings, *self.choices, *self.parameters} - used
 
     def cost(self, restricted: bool) -> int:

@@ -28,12 +28,17 @@ def prepared(formula: Formula, link: Fields) -> Fields:
     return resolved(formula.prepare or with_transmittances)(link)
 
 
+def translated(formula: Formula, settings: Fields) -> Fields:
+    """The settings as the formula's functions read them."""
+    return Fields(settings, **resolved(formula.translate)(settings)) if formula.translate else settings
+
+
 def plain_rate(formula: Formula, link: Fields, settings: Fields) -> Rate | Bits:
-    return _key(formula, resolved(formula.rate)(link, settings))
+    return _key(formula, resolved(formula.rate)(link, translated(formula, settings)))
 
 
 def expected_counts(formula: Formula, link: Fields, settings: Fields) -> dict[str, Array]:
-    counts = resolved(formula.expected)(link, settings)
+    counts = resolved(formula.expected)(link, translated(formula, settings))
     if not isinstance(counts, Mapping) or not counts:
         raise InputError(f"counts must return a dict of numbers by name, but returns {counts!r:.60}")
     lacking = [name for one in formula.counts for name in (one.name, one.part_of) if name and name not in counts]
@@ -43,7 +48,7 @@ def expected_counts(formula: Formula, link: Fields, settings: Fields) -> dict[st
 
 
 def key_from_counts(formula: Formula, counts: Fields, settings: Fields, run: Fields) -> Rate | Bits:
-    return _key(formula, resolved(formula.key)(counts, settings, run))
+    return _key(formula, resolved(formula.key)(counts, translated(formula, settings), run))
 
 
 def _key(formula: Formula, value: object) -> Rate | Bits:

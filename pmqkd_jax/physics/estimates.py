@@ -27,7 +27,7 @@ _Value = TypeVar("_Value")
 
 
 def for_each_sender(
-    function: Callable[..., _Value], alice: tuple[Array, ...], bob: tuple[Array, ...]
+    function: Callable[..., _Value], alice: tuple[object, ...], bob: tuple[object, ...]
 ) -> tuple[_Value, _Value]:
     """`function` of each sender's arguments. Equal senders' are the same arrays, and it is then traced only once."""
     first = function(*alice)

@@ -14,7 +14,7 @@ from pmqkd_jax.atomic import as_path
 from pmqkd_jax.model.checks import check_choice
 from pmqkd_jax.model.messages import InputError, described
 from pmqkd_jax.model.protocol import Protocol
-from pmqkd_jax.protocols.register import CHOICES, PROTOCOLS
+from pmqkd_jax.protocols.register import CHOICES, NEWER_CHOICES, PROTOCOLS
 
 _FILE_AND_NAME = re.compile(r"(.+\.py)(?::(.*))?", re.DOTALL)
 _OWN_ADVICE = "A protocol of your own is loaded only by --protocol FILE.py:NAME, or by the argument protocol"
@@ -45,7 +45,7 @@ def protocol_from(value: Any) -> Protocol:
     protocol = _from_file(value) if names_a_file(value) else value if isinstance(value, Protocol) else built_in(value)
     if PROTOCOLS.get(protocol.name, protocol) != protocol:
         raise InputError(f"a built-in protocol is called {protocol.name}; give yours another name")
-    taken = sorted({*CHOICES} & {quantity.name for quantity in protocol.own})
+    taken = sorted(({*CHOICES} - {*NEWER_CHOICES}) & {quantity.name for quantity in protocol.own})
     if taken:
         raise InputError(f"the protocol {protocol.name}: the name {taken[0]} is taken by the package; choose another")
     return protocol

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import pkgutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pmqkd_jax.model.common import ARMS
+from pmqkd_jax.model.common import ARMS, BLOCK
 from pmqkd_jax.model.formula import Formula
 from pmqkd_jax.model.grid import Floats, Indices, Mask, Points
-from pmqkd_jax.model.protocol import Choices
+from pmqkd_jax.model.protocol import Choices, Protocol
 from pmqkd_jax.physics.mixture import NODE_ARRAYS
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.differences import needs_differences
@@ -27,6 +27,7 @@ Run = Callable[..., Floats]
 _SAME_RATE = 1e-7  # two searches whose rates differ by less have found the same maximum
 # These reach a built-in formula only through the arms' losses and the dark-count probability.
 _FOR_USERS_ONLY = {*ARMS, "attenuation_db_per_km", "gate_ns"}
+_MOVING_PEAKS = {BLOCK, "concentration"}  # with these, no start may lead to the highest peak
 
 
 class Planner:
@@ -47,7 +48,7 @@ class Planner:
 
     def for_search(self, solver: Solver, intervals: Intervals) -> Solver:
         """The solver whose search keeps to `intervals`."""
-        if solver.formula.starts and not intervals:
+        if solver.formula.starts and not intervals and _MOVING_PEAKS.isdisjoint(solver.link_names):
             return GuidedSolver(solver.formula, solver.link_names, solver.nodes)
         # Limits cost the general search nothing, so one kernel serves with pins and without.
         return replace(solver, confined=bool(intervals) or isinstance(solver, GeneralSolver))
@@ -80,6 +81,13 @@ def solver_for(choices: Choices, formula: Formula) -> Solver:
     link, settings = (Fields(dict.fromkeys(part, one)) for part in (names, solver.setting_names))
     # A new function each time, since JAX would reuse its trace of the last, whatever that closed over.
     return replace(solver, by_differences=needs_differences(lambda *given: solver.rate(*given), link, settings))
+
+
+def as_given(solver: Solver, protocol: Protocol, given: Collection[str]) -> Solver:
+    """A solver without a built-in formula's optional inputs, if none of them is `given`. Dead time has its own case."""
+    optional = {*protocol.optional} - {"dead_time_ns", *protocol.converted}
+    is_ideal = protocol.is_built_in and not solver.formula.planner and optional.isdisjoint(given)
+    return without(solver, *optional) if is_ideal else solver
 
 
 def without(solver: Solver, *names: str) -> Solver:

@@ -21,7 +21,7 @@ PROTOCOLS: dict[str, Protocol] = by_name(PM, BB84, MDI, EFFICIENT_BB84, SNS, MOD
 
 
 PARAMETERS, _SETTINGS, _RESULTS, _QUANTITIES, _CHOICES = (
-    merged(PROTOCOLS.values(), kind) for kind in ("parameters", "settings", "results", "quantities", "choices")
+    merged(PROTOCOLS.values(), kind) for kind in ("parameters", "all_settings", "results", "quantities", "choices")
 )
 SETTINGS = WINDOW | _SETTINGS
 _RATES = {name: RESULTS[name] for name in ("key_rate", "status", "bits_per_second", "key_bits")}
@@ -32,6 +32,8 @@ NEWER_PARAMETERS = PARAMETERS.keys() - {
     *LENGTHS, "attenuation_db_per_km", "extra_loss_db", "detector_efficiency", "dark_count", "misalignment",
     "ec_efficiency", "phase_slices", "rounds", "epsilon", "clock_hz",
 }  # fmt: skip
+# A protocol that was written for version 0.2 may have a quantity of this name.
+NEWER_CHOICES = ("concentration",)
 # Never an input.
 OUTCOMES = tuple(name for name in QUANTITIES if name not in (*PARAMETERS, *SETTINGS, *TARGETS))
 CHOICES: dict[str, Choice] = {

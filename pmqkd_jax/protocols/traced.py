@@ -12,11 +12,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pmqkd_jax.model.common import ARM_LOSSES
-from pmqkd_jax.model.formula import Formula
+from pmqkd_jax.model.formula import Formula, resolved
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.model.quantities import Ordered, Probabilities
@@ -66,7 +67,7 @@ def expected_counts(link: Fields, settings: Fields, choices: Choices) -> dict[st
     formula = counting_formula(choices)
     counts = solver_for(choices, formula).counts(*_broadcast(link, settings))
     # A count is per round, so it does not matter whether the rounds are finite, nor what just one bound requires.
-    finite = [other for other in choices.protocol.formulas if other.counts]
+    finite = [other for other in choices.protocol.formulas if other.counts and other.per_sender == formula.per_sender]
     formula = replace(formula, limits=tuple(x for x in formula.limits if all(x in other.limits for other in finite)))
     is_possible = _is_possible(Fields(link, rounds=jnp.asarray(_ANY_ROUNDS)), settings, formula, choices)
     return {name: jnp.where(is_possible, value, jnp.nan) for name, value in counts.items()}
@@ -112,18 +113,22 @@ def _any_settings(formula: Formula) -> Fields:
 def _is_possible(link: Fields, settings: Fields, formula: Formula, choices: Choices) -> Array:
     """Settings that no experiment can have must not earn key."""
     protocol = choices.protocol
-    tests: list[Any] = [protocol.unequal_arms | (link[ARM_LOSSES[0]] == link[ARM_LOSSES[1]])]
+    tests: list[Any] = [choices.takes_unequal_arms | (link[ARM_LOSSES[0]] == link[ARM_LOSSES[1]])]
     if formula.finite is not None and len(choices.formulas) == 1:
         tests.append(jnp.isfinite(link.rounds) == formula.finite)
     for name, parameter in protocol.parameters.items():
-        tests += [parameter.holds(link[name])] if parameter.whole and name not in formula.ignores else []
+        is_read = name in link and (name not in formula.ignores or name in choices.enabled)
+        tests += [parameter.holds(link[name])] if parameter.whole and is_read else []
     for one in (one for one in protocol.unmodelled(formula) if one.name in link):
         tests.append(jnp.isnan(link[one.name]) if one.default is None else link[one.name] == one.default)
     for name, setting in formula.settings.items():
         tests.append(setting.holds(settings[name]))
         tests += [settings[name] <= setting.at_most[0] * link[setting.at_most[1]]] if setting.at_most else []
     values = {**link, **settings}
-    tests += [values[limit.smaller] <= limit.factor * values[limit.larger] for limit in formula.limits]
+    tests += [values[one.smaller] <= one.factor * values[one.larger] for one in formula.limits if one.smaller in values]
+    if formula.check:
+        faults = resolved(formula.check)(settings, settings, dict.fromkeys(settings, np.False_))
+        tests += [jnp.logical_not(broken) for broken, _, _ in faults]
     for domain in formula.domains:
         if isinstance(domain, Ordered):
             tests += [settings[lower] < settings[upper] for upper, lower in itertools.pairwise(domain.names)]
@@ -146,7 +151,8 @@ def key_rate(link: Fields, settings: Fields, choices: Choices, sizes: tuple[bool
 
 
 def optimum(link: Fields, choices: Choices, sizes: tuple[bool, ...]) -> Optimum:
-    names = list(choices.protocol.settings)
+    unused = choices.protocol.senders.replaced if choices.per_sender else choices.protocol.senders.own
+    names = [name for name in choices.protocol.all_settings if name not in unused]
 
     def branch(link: Fields, formula: Formula, applies: Array | None) -> tuple[Array, ...]:
         solver = solver_for(choices, formula)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,19 +23,25 @@ _INVERSE_HESSIAN = 5.0  # typical of a key rate in these coordinates
 _RIVAL_RANGE = (0.9, 1 - 1e-7)
 
 
+class Starts(NamedTuple, Generic[Task]):
+    number: int  # for each link
+    at: Callable[[Task, Array], Array]  # the points for some links, and the index of a start for each
+
+
 def best_of_starts(
-    function: Callable[[Task, Array], Rate], links: Task, starts: Array, count: Array, lanes: int
+    function: Callable[[Task, Array], Rate], links: Task, starts: Starts[Task], count: Array, lanes: int
 ) -> tuple[LocalOptimum, Array]:
     """For each of the first `count` links, the best local optimum from `starts`, and the point of its rival or NaN.
 
-    `starts` has one point per column. `function(links, point)` must have a finite reverse-mode gradient.
+    `function(links, point)` must have a finite reverse-mode gradient.
     """
-    size, start_count = width(links), starts.shape[1]
+    size, start_count = width(links), starts.number
 
     def inputs(index: Array) -> tuple[Task, trust_region.Start]:
-        point = columns(starts, index % start_count)
+        link = columns(links, index // start_count)
+        point = starts.at(link, index % start_count)
         inverse_hessian = diagonal_matrix(jnp.full_like(point, _INVERSE_HESSIAN))
-        return columns(links, index // start_count), trust_region.Start(point, inverse_hessian, *COORDINATE_BOUNDS)
+        return link, trust_region.Start(point, inverse_hessian, *COORDINATE_BOUNDS)
 
     def slope(link: Task, point: Array) -> trust_region.Slope:
         return trust_region.slope_of(partial(function, link), point)

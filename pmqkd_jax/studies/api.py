@@ -21,6 +21,7 @@ def optimize(
     bridge_gaps: bool = False,
     within: Mapping[str, Any] | None = None,
     sensitivity: bool = False,
+    per_sender: bool = False,
     best: str | Sequence[str] | None = None,
     config: Configuration | None = None,
     device: str = "auto",
@@ -40,6 +41,8 @@ def optimize(
             of key, and as many are kept as give the most. It needs `clock_hz`; docs/passes.md has the rest.
         bridge_gaps: Count a long step between two of the profile's rows as time with light, and not as a gap.
         within: Intervals that confine settings, as `{name: (low, high)}`.
+        per_sender: Report each sender's own settings, such as `mu_a`. Those of `sns` and `mode_pairing` may then differ
+            on equal arms too.
         sensitivity: Add `sensitivity_<x>` = d ln R / d ln x for each continuous link parameter x.
         best: Dimensions to maximise the key over, such as `"protocol"`. The winning value becomes a result.
         config: A TOML file or a mapping of further arguments, or a list of them in which the later ones win. Keys that
@@ -60,7 +63,7 @@ def optimize(
         5.49e-07
     """
     options: dict[str, Any] = {"points": points, "within": within, "best": best, "sensitivity": sensitivity}
-    options |= {"profile": profile, "bridge_gaps": bridge_gaps, "config": config}
+    options |= {"profile": profile, "bridge_gaps": bridge_gaps, "per_sender": per_sender, "config": config}
     return run_study("optimize", parameters, device=device, progress=progress, **options).to_xarray()
 
 
@@ -70,6 +73,7 @@ def evaluate(
     points: TableLike | None = None,
     profile: TableLike | None = None,
     bridge_gaps: bool = False,
+    per_sender: bool = False,
     best: str | Sequence[str] | None = None,
     config: Configuration | None = None,
     device: str = "auto",
@@ -81,7 +85,7 @@ def evaluate(
     Args:
         **parameters: As for `optimize`, but every setting that applies must be given, here or in `points`. One of a
             set of probabilities may be left out, and so may what equal arms imply.
-        points, profile, bridge_gaps, best, config, device, progress: As for `optimize`.
+        points, profile, bridge_gaps, per_sender, best, config, device, progress: As for `optimize`.
 
     Returns:
         A Dataset, whose `status` is `ok`, `no_key` or `invalid`.
@@ -92,7 +96,8 @@ def evaluate(
         5.4e-07
     """
     options: dict[str, Any] = {"points": points, "profile": profile, "bridge_gaps": bridge_gaps, "best": best}
-    return run_study("evaluate", parameters, config=config, device=device, progress=progress, **options).to_xarray()
+    options |= {"per_sender": per_sender, "config": config}
+    return run_study("evaluate", parameters, device=device, progress=progress, **options).to_xarray()
 
 
 @configurable()
@@ -101,6 +106,7 @@ def limits(
     in_db: bool = False,
     points: TableLike | None = None,
     within: Mapping[str, Any] | None = None,
+    per_sender: bool = False,
     best: str | Sequence[str] | None = None,
     config: Configuration | None = None,
     device: str = "auto",
@@ -113,7 +119,7 @@ def limits(
         **parameters: As for `optimize`, but without a distance: the station is in the middle. Or give one arm's length
             or loss, and the other arm is sought.
         in_db: Add the limits as losses, such as `reach_db`. Any call that version 0.1 could not make has them anyway.
-        points, within, best, config, device, progress: As for `optimize`.
+        points, within, per_sender, best, config, device, progress: As for `optimize`.
 
     Returns:
         A Dataset of `reach_km`, `plob_from_km` and `plob_to_km` from Alice to Bob, each missing where there is none
@@ -123,7 +129,8 @@ def limits(
         >>> round(pm.limits(rounds=1e12)["plob_from_km"].item())
         258
     """
-    options: dict[str, Any] = {"points": points, "within": within, "best": best, "in_db": in_db, "config": config}
+    options: dict[str, Any] = {"points": points, "within": within, "best": best, "in_db": in_db}
+    options |= {"per_sender": per_sender, "config": config}
     return run_study("limits", parameters, device=device, progress=progress, **options).to_xarray()
 
 
@@ -136,6 +143,7 @@ def solve(
     profile: TableLike | None = None,
     bridge_gaps: bool = False,
     within: Mapping[str, Any] | None = None,
+    per_sender: bool = False,
     best: str | Sequence[str] | None = None,
     config: Configuration | None = None,
     device: str = "auto",
@@ -152,7 +160,7 @@ def solve(
             lower crossing is returned, or the upper where the rate is above PLOB from 0 on; `attrs["crossing"]` says
             which, and `limits` gives both.
         **parameters: As for `optimize`.
-        points, profile, bridge_gaps, within, best, config, device, progress: Likewise.
+        points, profile, bridge_gaps, within, per_sender, best, config, device, progress: Likewise.
 
     Returns:
         A Dataset of `parameter`, on the side that meets the target, and what `optimize` gives there. Its
@@ -170,6 +178,7 @@ def solve(
         "within": within,
         "best": best,
         "bridge_gaps": bridge_gaps,
+        "per_sender": per_sender,
         "config": config,
     }
     return run_study("solve", parameters, profile=profile, device=device, progress=progress, **options).to_xarray()

@@ -57,6 +57,7 @@ def sweep(
     profile: Any = None,
     bridge_gaps: bool = False,
     within: Mapping[str, Any] | None = None,
+    per_sender: bool = False,
     sensitivity: bool = False,
     best: str | Iterable[str] | None = None,
     config: Any = None,
@@ -80,6 +81,7 @@ def sweep(
         profile: A table of the link over time, such as a satellite pass, as for `optimize`.
         bridge_gaps: Whether to accept gaps in the times of `profile`, as for `optimize`.
         within: An interval for each setting that is to be confined, such as `{"mu": (0.01, 0.5)}`.
+        per_sender: As for `optimize`.
         sensitivity: Also store the logarithmic derivative of the rate in each link parameter.
         best: The dimensions along which only the best value is kept, as for `optimize`.
         config: A configuration that supplies further arguments, as for `optimize`.
@@ -104,7 +106,7 @@ def sweep(
         >>> result.encoding["status_counts"]
         {'ok': 5, 'no_key': 0, 'not_converged': 0}
     """
-    call = Call(STUDIES["optimize"], parameters, points, profile, bridge_gaps, within, best, config=config)
+    call = Call(STUDIES["optimize"], parameters, points, profile, bridge_gaps, within, best, per_sender, config=config)
     request = make_request(call, _SIZE_LIMIT)
     names = chosen_variables(request, variables, bool(sensitivity))
     request = replace(request, sensitivity=any(map(is_sensitivity, names)))

@@ -34,6 +34,7 @@ def chosen_variables(request: Request, variables: str | Iterable[str] | None, se
     needs = {"bits_per_second": "clock_hz", "key_bits": "duration_s"}
     for protocol in request.variants.protocols:
         needs |= {f"sensitivity_{name}": name for name in protocol.continuous}
+        needs |= dict.fromkeys(protocol.senders.own, "per_sender")
         for formula in protocol.formulas:
             needs |= dict.fromkeys(formula.results, " and ".join(map(" ".join, formula.when)))
     for name in wanted:

@@ -31,13 +31,17 @@ def every_kernel():
         for formula in protocol.formulas:
             if protocol.name == "pm_bright" and "nu" not in formula.settings:  # these rates are those of `pm`
                 continue
+            if formula.per_sender and protocol.senders.are_totals and formula.name != "discrete_per_sender":
+                continue  # the general search, on rates that are here already
             planner, general = planner_for(formula), solver_for(choices, formula)
             yield "sensitivity", general, (given, Slopes(builder, given))
             solvers = [solver for _, solver in planner.cases(general, ideal, {})]
             restrictions = ((), ("mu",), ("p_vacuum",), ("p_vacuum", "tilt"))
             # Those with the fewest parts and with the most. The others are mixtures of the two.
             kinds = dict.fromkeys([solvers[0], solvers[-1]], restrictions)
-            if formula.key:
+            if formula.per_sender:
+                kinds = {solvers[-1]: restrictions[:2]}
+            elif formula.key:
                 kinds[replace(solvers[0], nodes=(10, 2))] = ((),)
                 yield "counts", general, (tuple(count.name for count in formula.counts),)
             for solver, pins in kinds.items():
@@ -49,7 +53,7 @@ def every_kernel():
 
 
 def case(operation, solver, more):
-    is_rare = operation == "sensitivity" or solver.confined or solver.nodes[0]
+    is_rare = operation == "sensitivity" or solver.confined or solver.nodes[0] or solver.formula.per_sender
     marks = [pytest.mark.slow] if is_rare else []
     return pytest.param(
         operation, solver, more, id=f"{operation}-{type(solver).__name__}-{solver.formula.name}", marks=marks

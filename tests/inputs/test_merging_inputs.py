@@ -110,6 +110,7 @@ def test_a_row_wins_over_a_configuration_however_it_gives_the_link(stored, colum
     assert found["key_rate"] == pm.optimize(protocol="bb84", points=columns)["key_rate"]
 
 
+@pytest.mark.slow
 def test_the_example_links_run_with_the_example_hardware(command):
     assert command(f"optimize --points {EXAMPLES}/links.csv --config {EXAMPLES}/hardware.toml -o a.nc")[0] == 0
     assert pm.load("a.nc")["distance_b_km"].values.tolist() == [25, 150, 200, 250]

@@ -7,6 +7,8 @@ from pmqkd_jax.inputs.call import Call, Origin
 from pmqkd_jax.inputs.span import make_request
 from pmqkd_jax.model.study import STUDIES
 
+EQUAL_ARMS = pm.Protocol("equal", counts=min, key=min, settings=[pm.Setting("x", high=1)], unequal_arms=False)
+
 
 def test_every_input_has_its_origin():
     given = {"clock_hz": 1e9, "duration_s": 10, "dark_count": "10Hz"}
@@ -41,7 +43,11 @@ def test_what_is_sought_and_what_follows_from_it_have_no_value():
         ("intensity_error", {}, "^intensity_error is not valid where rounds is inf"),
         ("min_extinction_db", {"extinction_db": 30, "rounds": 1e12}, "in place of extinction_db"),
         ("clock_hz", {"duration_s": 1, "protocol": "bb84"}, "^rounds is not valid: bb84 is an asymptotic baseline"),
-        ("extra_loss_db", {"protocol": "sns", "clock_hz": 1e9}, "needs equal arms, but those of the profile differ"),
+        (
+            "extra_loss_db",
+            {"protocol": EQUAL_ARMS, "clock_hz": 1e9},
+            "needs equal arms, but those of the profile differ",
+        ),
     ],
 )
 def test_a_refusal_quotes_no_value_that_was_not_given(parameter, given, message):

@@ -37,7 +37,7 @@ def test_a_pass_gives_the_key_of_its_rows_summed_counts(protocol, settings):
 @pytest.mark.parametrize("protocol", ["sns", "mode_pairing"])
 def test_no_number_of_rows_gives_more_key(protocol):
     link = dict(
-        protocol=protocol, profile={"time_s": TIME[::4], "loss_db": LOSS[::4] + 25}, clock_hz=1e8, dark_count=1e-6
+        protocol=protocol, profile={"time_s": TIME[::4], "loss_db": LOSS[::4] + 25}, clock_hz=1e10, dark_count=1e-6
     )
     best, every = pm.optimize(**link), pm.optimize(kept_s=4 * np.arange(1, 101), **link)
     assert best["status"] == "ok" and 4 < best["kept_s"] < 400

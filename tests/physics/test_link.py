@@ -42,7 +42,7 @@ def test_the_builder_is_differentiable():
 def test_a_formula_reads_what_it_says_that_it_models_and_nothing_that_it_ignores(protocol, formula):
     solver = solver_for(Choices.of(protocol, {}), formula)
     read = {*solver.link_names} - inspect_formula(solver).unread
-    assert not read & {*formula.ignores}
+    assert not read & {*formula.ignores} - dict(protocol.enabled).keys()
     read |= set() if formula.finite else {"rounds", "epsilon"}  # they only select the formula for infinite rounds
     read |= {"epsilon"} if "epsilon_achieved" in formula.results else set()  # a warning compares the two
     assert formula.models <= read

@@ -58,12 +58,6 @@ def test_a_starved_decoy_gives_no_key_rather_than_nan(protocol):
     assert found["status"].values.tolist() == ["ok", "no_key", "no_key"]
 
 
-@pytest.mark.parametrize("protocol", ["sns", "mode_pairing"])
-def test_unequal_arms_are_refused(protocol):
-    with pytest.raises(ValueError, match=f"{protocol} needs equal arms, but distance_a_km = 50 and distance_b_km = 60"):
-        pm.optimize(protocol=protocol, distance_a_km=50, distance_b_km=60)
-
-
 def test_bb84_gives_the_key_length_of_satquma_where_the_models_coincide():
     link = dict(distance_km=0, detector_efficiency=0.002, rounds=1e10, dark_count=5e-7, misalignment=0.005)
     link |= dict(ec_efficiency=1.16, epsilon=1e-9, correctness=1e-15, protocol="efficient_bb84")
@@ -121,5 +115,7 @@ def test_a_list_gives_each_protocol_its_own_secrecy_and_says_whose_intensity_mu_
 
 
 def test_the_best_number_of_slices_is_refused_where_they_only_sift():
-    with pytest.raises(ValueError, match="best = phase_slices is not valid for mode_pairing: its slices only sift"):
+    with pytest.raises(
+        ValueError, match="best = phase_slices is not valid for mode_pairing: with a locked phase its slices only sift"
+    ):
         pm.optimize(protocol="pm,mode_pairing", distance_km=1, phase_slices=[8, 16], best="phase_slices")

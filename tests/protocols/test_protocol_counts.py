@@ -17,16 +17,29 @@ LINK = dict(eta_a=0.8, eta_b=0.8, dark_count=0.09, misalignment=0.1, phase_slice
 SETTINGS = Fields(mu=0.9, nu=0.5, p_signal=0.25, p_weak=0.45, p_vacuum=0.3, window_rad=0.9, p_basis=0.8)
 
 
+UNEQUAL = LINK | dict(eta_a=0.95, eta_b=0.45, pairing_interval=4.0, pairing_gap=2.0)
+OWN = dict(mu=(0.6, 1.0), nu=(0.25, 0.7), p_signal=(0.2, 0.3), p_weak=(0.5, 0.35), p_vacuum=(0.3, 0.35))
+OWN_SETTINGS = Fields({f"{name}_{end}": x for name, pair in OWN.items() for end, x in zip("ab", pair, strict=True)})
+either_link = pytest.mark.parametrize(
+    ("link", "settings"), [(LINK, SETTINGS), (UNEQUAL, Fields(OWN_SETTINGS, window_rad=0.9))], ids=["equal", "unequal"]
+)
+
+
 def part_of(protocol, module):
     return importlib.import_module(f"pmqkd_jax.protocols.{protocol}.{module}")
 
 
-def simulated(random, phase):
+def simulated(random, phase, link, settings):
     """Each sender's pulse, whether just one detector clicked, and whether that of the difference did."""
-    alice, bob = random.choice(3, (2, ROUNDS), p=[SETTINGS.p_vacuum, SETTINGS.p_weak, SETTINGS.p_signal])
-    amplitudes = np.sqrt(LINK["eta_a"] * np.array([0, SETTINGS.nu, SETTINGS.mu]))
+
+    def sent(end):
+        own = {name: settings.get(f"{name}_{end}") or settings[name] for name in OWN}
+        pulses = random.choice(3, ROUNDS, p=[own["p_vacuum"], own["p_weak"], own["p_signal"]])
+        return pulses, np.sqrt(link[f"eta_{end}"] * np.array([0, own["nu"], own["mu"]]))[pulses]
+
+    (alice, from_alice), (bob, from_bob) = sent("a"), sent("b")
     left, right = (
-        (random.poisson(np.abs(amplitudes[alice] + sign * amplitudes[bob] * np.exp(1j * phase)) ** 2 / 2) > 0)
+        (random.poisson(np.abs(from_alice + sign * from_bob * np.exp(1j * phase)) ** 2 / 2) > 0)
         | (random.random(ROUNDS) < LINK["dark_count"])
         for sign in (1, -1)
     )
@@ -39,10 +52,11 @@ def assert_within_four_sigma(seen, expected):
         assert mean > 500 and abs(seen[name] - mean) < 4 * np.sqrt(mean), name
 
 
-def test_sns_counts_and_pairs_are_those_of_a_simulation():
+@either_link
+def test_sns_counts_and_pairs_are_those_of_a_simulation(link, settings):
     random = np.random.default_rng(1)
     phase = random.uniform(0, 2 * np.pi, ROUNDS)
-    alice, bob, lone, right = simulated(random, phase)
+    alice, bob, lone, right = simulated(random, phase, link, settings)
 
     def count(a, b):
         return (lone & (alice == a) & (bob == b)).sum()
@@ -58,20 +72,21 @@ def test_sns_counts_and_pairs_are_those_of_a_simulation():
     is_kept = with_zeros[:made] != with_ones[:made]
     seen |= dict(made=made, kept=is_kept.sum(), errors=(is_kept & with_zeros[:made]).sum())
 
-    expected = jax.jit(part_of("sns", "counts").expected_counts)(Fields(LINK), SETTINGS)
+    expected = jax.jit(part_of("sns", "counts").expected_counts)(Fields(link), settings)
     expected = {name: ROUNDS * count for name, count in expected.items()}
     pairs = jax.jit(part_of("sns", "key").paired)(*(expected[name] for name in ("vv", "vs", "sv", "ss")))
     assert_within_four_sigma(seen, expected | dict(made=pairs.made, kept=pairs.kept, errors=pairs.kept * pairs.qber))
 
 
-def test_mode_pairing_counts_are_those_of_a_simulation():
+@either_link
+def test_mode_pairing_counts_are_those_of_a_simulation(link, settings):
     random, slices = np.random.default_rng(2), int(LINK["phase_slices"])
     phase = random.integers(slices, size=ROUNDS)
-    alice, bob, lone, right = simulated(random, 2 * np.pi * phase / slices)
+    alice, bob, lone, right = simulated(random, 2 * np.pi * phase / slices, link, settings)
     clicks = np.flatnonzero(lone & (alice * bob != WEAK * SIGNAL))
     pairs, waiting = [], -np.inf
     for click in clicks.tolist():
-        if click - waiting <= LINK["pairing_interval"]:
+        if link.get("pairing_gap", 1) <= click - waiting <= link["pairing_interval"]:
             pairs.append((waiting, click))
             waiting = -np.inf
         else:
@@ -91,7 +106,7 @@ def test_mode_pairing_counts_are_those_of_a_simulation():
     kinds["dd_errors"] = kinds.pop("dd") & (turn % (slices // 2) == 0) & is_wrong
     kinds["ss_errors"] = kinds["ss"] & (alice[first] == bob[first])
     seen = {name: which.sum() for name, which in kinds.items()} | {"clicks": len(clicks)}
-    expected = jax.jit(part_of("mode_pairing", "counts").expected_counts)(Fields(LINK), SETTINGS)
+    expected = jax.jit(part_of("mode_pairing", "counts").expected_counts)(Fields(link), settings)
     assert_within_four_sigma(seen, {name: ROUNDS * count for name, count in expected.items()})
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import pmqkd_jax as pm
+from experiments.protocols import COMMON
 from tests.support import mp_protocols
 from tests.support.protocol_draws import SETTINGS, links_of, reference, wild_links
 
@@ -61,9 +62,6 @@ def test_the_optima_and_reaches_at_the_defaults(protocol, finite):
     np.testing.assert_allclose(found["key_rate"], rates, rtol=1e-6, atol=0)
     found_reach = pm.limits(**link)["reach_km"].item()
     assert abs(found_reach - reach) < 0.002
-    printed = documented("protocols.md", f"`{protocol}` | {'1e12' if finite else '∞'}")
-    np.testing.assert_allclose(printed[:4], rates, rtol=5e-4, atol=0)
-    assert printed[4] <= found_reach < printed[4] + 0.1
 
 
 @SLOW
@@ -87,17 +85,12 @@ def test_finite_rates_rise_towards_the_asymptotic_one_and_never_pass_it(protocol
     np.testing.assert_allclose(rates[-2], rates[-1], rtol=1e-2, atol=0)
 
 
-@pytest.mark.parametrize(
-    ("row", "link"),
-    [
-        ("`pm` | 1e12", dict(rounds=1e12)),
-        ("`pm`, bound `joint` | 1e12", dict(rounds=1e12, bound="joint")),
-        ("`pm` | ∞", {}),
-    ],
-)
-def test_phase_matching_is_shown_beside_them_as_it_is(row, link):
-    *rates, reach = documented("protocols.md", row)
-    found = pm.optimize(distance_km=[100, 200, 300, 400, reach, reach + 0.1], **link)["key_rate"].values
+@SLOW
+@pytest.mark.parametrize("protocol", COMMON["protocol"])
+def test_the_manual_compares_the_protocols_as_they_are(protocol):
+    *rates, reach = documented("protocols.md", f"`{protocol}` | 1e12")
+    distances = [100, 200, 300, 400, reach - 0.051, reach + 0.051]
+    found = pm.optimize(distance_km=distances, rounds=1e12, **COMMON | {"protocol": protocol})["key_rate"].values
     np.testing.assert_allclose(rates, found[:4], rtol=5e-4, atol=0)
     assert found[4] > found[5] == 0
 
@@ -184,7 +177,7 @@ def test_sensitivities_are_the_slopes_of_the_optimum():
 def test_the_settings_of_sns_are_close_to_published_ones():
     """Table 1 of arXiv:2503.17744."""
     link = dict(distance_km=300, detector_efficiency=1, dark_count=4e-8, misalignment=0.05, rounds=1e12)
-    found = pm.optimize(protocol="sns", epsilon=216e-10, ec_efficiency=1.16, **link)
+    found = pm.optimize(protocol="sns", epsilon=216e-10, ec_efficiency=1.10, **link)
     for name, stated in dict(mu=0.483, nu=0.030, p_signal=0.262, p_weak=0.063).items():
         assert abs(found[name].item() - stated) < 0.0025
         assert documented("validation.md", f"`sns`: best `{name}`") == [stated, round(found[name].item(), 3)]

@@ -3,12 +3,13 @@
 from types import SimpleNamespace
 
 import mpmath
+import numpy as np
 from mpmath.calculus.quadrature import GaussLegendre
 
 mp = mpmath.mp.clone()
 mp.dps = 60
 # Twelve nodes, where the package has eight.
-_NODES = GaussLegendre(mp).calc_nodes(3, 1500)
+NODES = GaussLegendre(mp).calc_nodes(3, 1500)
 HALF = mp.mpf(0.5)
 
 
@@ -42,11 +43,11 @@ def observed(m, b, upper):
     return m * mp.exp(1 + mp.lambertw((b / m - 1) / mp.e, 0 if upper else -1).real)
 
 
-def _live(v, gain):
+def live_part(v, gain):
     return 1 / (1 + v.dead_time_ns * v.clock_hz * gain / (2 * 10**9))
 
 
-def _found(private, leaked, rounds, phase_error, gain, qber):
+def per_round(private, leaked, rounds, phase_error, gain, qber):
     return dict(private=private / rounds, leaked=leaked / rounds, phase_error=phase_error, gain=gain, qber=qber)
 
 
@@ -60,14 +61,16 @@ def efficient_bb84(v):
         return p_d + v.misalignment * (1 - mp.exp(-eta * k)) + a * click(k) / 2
 
     if v.rounds == mp.inf:
-        y_1, live, qber = (1 + a) * (2 * p_d + (1 - 2 * p_d) * eta), _live(v, click(mu)), wrong(mu) / click(mu)
+        y_1, live, qber = (1 + a) * (2 * p_d + (1 - 2 * p_d) * eta), live_part(v, click(mu)), wrong(mu) / click(mu)
         e_1 = min(HALF, (p_d + v.misalignment * eta) / y_1 + a / 2)
         private = mp.exp(-mu) * (2 * p_d * (1 + a) + mu * y_1 * (1 - h(e_1)))
-        return _found(live * private, live * v.ec_efficiency * click(mu) * h(qber), 1, e_1, live * click(mu), qber)
+        return per_round(live * private, live * v.ec_efficiency * click(mu) * h(qber), 1, e_1, live * click(mu), qber)
 
-    nu, eps = v.nu, v.epsilon / 21
-    p, beta = {mu: v.p_signal, nu: v.p_weak, 0: v.p_vacuum}, -mp.log(eps)
-    live = _live(v, click(sum(k * p[k] for k in p)))
+    nu, omega, eps = v.nu, mu * 10 ** (-v.extinction_db / 10), v.epsilon / 21
+    p, beta = {mu: v.p_signal, nu: v.p_weak, omega: v.p_vacuum}, -mp.log(eps)
+    live = live_part(v, click(sum(k * p[k] for k in p)))
+    if v.block_clicks:
+        v.rounds = v.block_clicks / (live * v.p_basis**2 * sum(p[k] * click(k) for k in p))
     n_x, m_x, n_z, m_z = (
         {k: live * v.rounds * q**2 * p[k] * kind(k) for k in p}
         for q in (v.p_basis, 1 - v.p_basis)
@@ -76,21 +79,25 @@ def efficient_bb84(v):
     tau_0, tau_1 = (sum(p[k] * k**power * mp.exp(-k) for k in p) for power in (0, 1))
 
     def limit(side, counts, k):
-        return side(counts[k], beta) * mp.exp(k) / p[k]
+        shift = mp.sqrt(sum(counts.values()) * beta / 2) * (1 if side is plus else -1)
+        return (counts[k] + shift if v.concentration == "hoeffding" else side(counts[k], beta)) * mp.exp(k) / p[k]
 
     def decoy(n):
-        y_0 = max(0, limit(minus, n, 0))
-        inner = limit(minus, n, nu) - limit(plus, n, 0) - nu**2 / mu**2 * (limit(plus, n, mu) - y_0)
-        return tau_0 * y_0, max(0, tau_1 * mu * inner / (nu * (mu - nu)))
+        if not omega < nu < mu - omega:
+            return 0, 0
+        y_0 = max(0, (nu * limit(minus, n, omega) - omega * limit(plus, n, nu)) / (nu - omega))
+        inner = limit(minus, n, nu) - limit(plus, n, omega) - (nu**2 - omega**2) / mu**2 * (limit(plus, n, mu) - y_0)
+        return tau_0 * y_0, max(0, tau_1 * mu * inner / (mu * (nu - omega) - nu**2 + omega**2))
 
     (s_x0, s_x1), (_, s_z1), phi = decoy(n_x), decoy(n_z), HALF
     if s_x1 and s_z1:
-        errors = min(sum(m_z.values()), max(0, tau_1 * (limit(plus, m_z, nu) - limit(minus, m_z, 0)) / nu))
+        most = mp.inf if v.concentration == "hoeffding" else sum(m_z.values())
+        errors = min(most, max(0, tau_1 * (limit(plus, m_z, nu) - limit(minus, m_z, omega)) / (nu - omega)))
         b, c = min(HALF, max(errors / s_z1, 2 * beta / min(s_z1, s_x1))), 1 / s_z1 + 1 / s_x1
         phi = min(HALF, b + mp.sqrt(c * b * (1 - b) / mp.ln2 * max(0, mp.log(c / (b * (1 - b) * eps**2), 2))))
     qber = sum(m_x.values()) / sum(n_x.values())
     leaked = v.ec_efficiency * sum(n_x.values()) * h(qber) + 6 * mp.log(1 / eps, 2) + mp.log(2 / v.correctness, 2)
-    return _found(s_x0 + s_x1 * (1 - h(phi)), leaked, v.rounds, phi, live * click(mu), qber)
+    return per_round(s_x0 + s_x1 * (1 - h(phi)), leaked, v.rounds, phi, live * click(mu), qber)
 
 
 def _station(v):
@@ -98,7 +105,7 @@ def _station(v):
     if v.rounds == mp.inf:
         v.nu, v.p_weak, v.p_vacuum = 0, 0, 1 - v.p_signal
     eta = v.detector_efficiency * mp.sqrt(v.transmittance)
-    return eta, _live(v, 1 - (1 - 2 * v.dark_count) * mp.exp(-2 * eta * (v.p_signal * v.mu + v.p_weak * v.nu)))
+    return eta, live_part(v, 1 - (1 - 2 * v.dark_count) * mp.exp(-2 * eta * (v.p_signal * v.mu + v.p_weak * v.nu)))
 
 
 def sns(v):
@@ -119,15 +126,15 @@ def sns(v):
         y_1 = (1 - p_d) * (eta + 2 * (1 - eta) * p_d)
         e_1, m = (1 - p_d) * (e_d * eta + (1 - eta) * p_d) / y_1, live * p_v * p_s * mu * mp.exp(-mu) * y_1
         phi = 2 * e_1 * (1 - e_1)
-        return _found(n_g * m**2 / (z_0 * z_1) * (1 - h(phi)), leaked, 1, phi, gain, qber)
+        return per_round(n_g * m**2 / (z_0 * z_1) * (1 - h(phi)), leaked, 1, phi, gain, qber)
 
     eps, tests, w = v.epsilon / 216, n * p_w**2 * 2 * v.window_rad / mp.pi, 0
-    for node, weight in _NODES:
+    for node, weight in NODES:
         dim, bright = (2 * eta * nu * part(v.window_rad * (1 + node) / 4) ** 2 for part in (mp.sin, mp.cos))
         w += tests * weight / 2 * ((1 - e_d) * c(dim, bright) + e_d * c(bright, dim))
     b = mp.log(2 / eps)
     leaked += 2 * mp.log(2 / eps, 2) + 4 * mp.log(1 / (mp.sqrt(2) * eps**2), 2) + 2 * mp.log(max(1, 2 * n_vs), 2)
-    nothing = _found(0, leaked, n, HALF, gain, qber)
+    nothing = per_round(0, leaked, n, HALF, gain, qber)
     y_1 = mu**2 * mp.exp(nu) * expected(n_vw, b, False) / (n * p_v * p_w)
     y_1 -= nu**2 * mp.exp(mu) * expected(n_vs, b, True) / (n * p_v * p_s)
     y_1 = (y_1 - (mu**2 - nu**2) * expected(n_vv, b, True) / (n * p_v**2)) / (mu * nu * (mu - nu))
@@ -145,12 +152,24 @@ def sns(v):
         return nothing
     e_tau = min(HALF, observed(2 * t * min(HALF, max(0, e_1)), b, True) / (2 * t - r))
     phi = min(HALF, 2 * (observed((t - r) * e_tau * (1 - e_tau), b, True) + r) / n_1)
-    return _found(n_1 * (1 - h(phi)), leaked, n, phi, gain, qber)
+    return per_round(n_1 * (1 - h(phi)), leaked, n, phi, gain, qber)
+
+
+def pairing(v, q):
+    """The pairs a round from q clicks, and the misalignment with any drift, whose mean is summed term by term."""
+    w = (1 - q) ** (v.pairing_gap - 1) - (0 if v.pairing_interval == mp.inf else (1 - q) ** v.pairing_interval)
+    kept = mp.sincpi(1 / v.phase_slices) if v.phase_reference == "compensated" else 1
+    if v.linewidth_hz or v.drift_rad_per_s:
+        gaps = np.arange(int(v.pairing_gap), int(min(v.pairing_interval, v.pairing_gap + 40 / q)) + 1)
+        delays, weights = gaps / float(v.clock_hz), np.exp(float(mp.log(1 - q)) * (gaps - gaps[0]))
+        exponents = -2 * np.pi * float(v.linewidth_hz) * delays - (float(v.drift_rad_per_s) * delays) ** 2 / 2
+        kept *= 1 + mp.mpf(np.average(np.expm1(exponents), weights=weights))
+    return q * w / (1 + w), (1 - kept * (1 - 2 * v.misalignment)) / 2
 
 
 def mode_pairing(v):
     eta, live = _station(v)
-    mu, nu, p_d, e_d, f = v.mu, v.nu, v.dark_count, v.misalignment, v.ec_efficiency
+    mu, nu, p_d, f = v.mu, v.nu, v.dark_count, v.ec_efficiency
     p, intensity = dict(s=v.p_signal, w=v.p_weak, v=v.p_vacuum), dict(s=mu, w=nu, v=0)
 
     def lone(a, b):
@@ -159,8 +178,7 @@ def mode_pairing(v):
 
     t = {a + b: p[a] * p[b] * lone(intensity[a], intensity[b]) for a, b in ("vv", "vw", "vs", "ww", "ss")}
     q = t["vv"] + 2 * t["vw"] + 2 * t["vs"] + t["ww"] + t["ss"]
-    w = 1 if v.pairing_interval == mp.inf else 1 - (1 - q) ** v.pairing_interval
-    pairs = q * w / (1 + w)
+    pairs, e_d = pairing(v, q)
     if v.rounds == mp.inf:
         u, z = (
             p_d * eta * (4 - 3 * eta) + 4 * p_d**2 * (1 - eta) ** 2,
@@ -169,7 +187,7 @@ def mode_pairing(v):
         y, e_11 = (live * (1 - p_d)) ** 2 * (eta**2 / 2 + u), (e_d * eta**2 + u) / (eta**2 + 2 * u)
         scale, qber = pairs * (2 * p["v"] * p["s"] / q) ** 2, lone(0, 0) * lone(mu, mu) / (2 * z)
         private = mp.exp(-mu) * lone(0, 0) * lone(mu, 0) + mu**2 * mp.exp(-2 * mu) * y * (1 - h(e_11))
-        return _found(scale * private, scale * f * z * h(qber), 1, e_11, q, qber)
+        return per_round(scale * private, scale * f * z * h(qber), 1, e_11, q, qber)
 
     big_k, eps, slices = v.rounds * pairs / q**2, v.epsilon / 24, v.phase_slices
     n = dict(vv=big_k * t["vv"] ** 2, vd=big_k * t["vw"] ** 2)
@@ -199,15 +217,27 @@ def mode_pairing(v):
         phi = min(HALF, b + gamma)
     qber = 2 * big_k * t["vv"] * t["ss"] / n["ss"]
     leaked = f * n["ss"] * h(qber) + 1 + 7 * mp.log(1 / eps, 2)
-    return _found(s_0 + s_11 * (1 - h(phi)), leaked, v.rounds, phi, q, qber)
+    return per_round(s_0 + s_11 * (1 - h(phi)), leaked, v.rounds, phi, q, qber)
+
+
+_ABSENT = dict(dead_time_ns=0, clock_hz=0, extinction_db=mp.inf, block_clicks=0, concentration="", phase_reference="")
+_ABSENT |= dict(pairing_gap=1, linewidth_hz=0, drift_rad_per_s=0)
+
+
+def numbers(row):
+    given = (_ABSENT | row).items()
+    return SimpleNamespace(**{name: value if isinstance(value, str) else mp.mpf(value) for name, value in given})
+
+
+def summary(found):
+    private, leaked = found.pop("private"), found.pop("leaked")
+    return found | {"key_rate": max(0, private - leaked), "margin": 1 - leaked / private if private else -1}
 
 
 def rate(row, protocol, digits=60):
     """The results for a row of link parameters and settings, and `margin`: the key as a part of the private bits."""
     with mp.workdps(digits):
-        row = {"dead_time_ns": 0, "clock_hz": 0} | row
-        v = SimpleNamespace(**{name: mp.mpf(value) for name, value in row.items() if not isinstance(value, str)})
+        v = numbers(row | ({"rounds": 1} if "block_clicks" in row else {}))
         v.transmittance = 10 ** (-(v.attenuation_db_per_km * v.distance_km + v.extra_loss_db) / 10)
         found = {"efficient_bb84": efficient_bb84, "sns": sns, "mode_pairing": mode_pairing}[protocol](v)
-        private, leaked = found.pop("private"), found.pop("leaked")
-        return found | {"key_rate": max(0, private - leaked), "margin": 1 - leaked / private if private else -1}
+        return summary(found | ({"rounds": v.rounds} if v.block_clicks else {}))

@@ -29,7 +29,7 @@ def mdi_rate(link: Fields, settings: Fields) -> Rate:
     x = eta * mu / 4
     survival = jnp.exp(-2 * x)
     correct = 2 * survival * (noise - (1 - dark) * ratio(jnp.expm1(-x), unit)) ** 2
-    wrong = 2 * noise * survival * ratio(bessel_excess(2 * x) - jnp.expm1(-2 * x) + dark * survival, unit)
+    wrong = 2 * noise * survival * ratio(bessel_excess(4 * x * x) - jnp.expm1(-2 * x) + dark * survival, unit)
     coincidences = correct + wrong
     qber = ratio(misalignment * correct + (1 - misalignment) * wrong, coincidences)
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from pmqkd_jax.model.common import SECRECY
+from dataclasses import replace
+
+from pmqkd_jax.model.common import BLOCK, SECRECY
 from pmqkd_jax.model.formula import BASIC_MODEL, RUN, Count, Formula
 from pmqkd_jax.model.protocol import Protocol
-from pmqkd_jax.model.quantities import Parameter, Setting
+from pmqkd_jax.model.quantities import Choice, Parameter, Setting
 from pmqkd_jax.model.relations import SECRECY_RELATION, Relation
+from pmqkd_jax.protocols.pm import PM
 from pmqkd_jax.protocols.three_intensities import DECOY_SETTINGS, MU, REPORTED, reported
 
 # fmt: off
@@ -17,6 +20,15 @@ _PARAMETERS = (
               symbol=r"\epsilon_\mathrm{cor}",
               description="probability that the two keys differ unnoticed; by default epsilon"),
 )
+_OPTIONAL = (
+    Parameter(BLOCK, low=1, high=1e18, label="Block size", symbol="n_X", style="log", design=True,
+              description="sifted clicks in the key basis, in place of rounds, which are then a result"),
+    replace(PM.parameters["extinction_db"], description="signal intensity over that of the third, dimmest setting"),
+)
+_CONCENTRATION = Choice("concentration", "limits on the counts of efficient_bb84", (
+    ("chernoff", "Chernoff limits", "each count's own"),
+    ("hoeffding", "Hoeffding limits", "the analysis of Lim et al. as they state it, which gives less key"),
+))
 _P_BASIS = Setting("p_basis", high=1, ends="()", label="Key-basis probability", symbol="q",
                    description="probability that Alice, and likewise Bob, picks the key basis")
 # fmt: on
@@ -47,8 +59,9 @@ EFFICIENT_BB84 = Protocol(
     "efficient_bb84",
     label="Efficient BB84",
     description="decoy-state BB84 with a biased basis; a planning figure, and mu is Alice's own",
-    parameters=(*_PARAMETERS, SECRECY),
-    optional=[SECRECY.name],
+    parameters=(*_PARAMETERS, SECRECY, *_OPTIONAL),
+    choices=[_CONCENTRATION],
+    optional=[one.name for one in (SECRECY, *_OPTIONAL, _CONCENTRATION)],
     relations=[SECRECY_RELATION, Relation("correctness", "epsilon", is_default=True)],
     results=reported(
         phase_error="upper bound on the phase error of single photons",
@@ -61,8 +74,9 @@ EFFICIENT_BB84 = Protocol(
             counts=_COUNTS,
             expected=f"{__name__}.counts:expected_counts",
             key=f"{__name__}.key:key_from_counts",
-            run=(*RUN, "correctness"),
-            models=BASIC_MODEL | {"epsilon", "afterpulse", "correctness"},
+            run=(*RUN, "correctness", "extinction_db", "concentration"),
+            block=tuple(_CLICKS[:3]),
+            models=BASIC_MODEL | {"epsilon", "afterpulse", "correctness", BLOCK, "extinction_db"},
             domains=(*DECOY_SETTINGS, _P_BASIS),
             results=REPORTED,
             finite=True,
@@ -78,7 +92,7 @@ EFFICIENT_BB84 = Protocol(
             results=REPORTED,
             finite=False,
             starts=((0.3,),),
-            ignores=("phase_slices", "epsilon", "correctness"),
+            ignores=("phase_slices", "epsilon", "correctness", BLOCK, "extinction_db", "concentration"),
         ),
     ),
 )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+
+import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.physics.channel import arrival_of, click_probability
@@ -17,12 +20,20 @@ def click_and_error(link: Fields, arrival: Array | float) -> tuple[Array, Array]
     return click, dark + link.misalignment * arrival + link.afterpulse * click / 2
 
 
+def vacuum_intensity(run: Fields, settings: Fields) -> Array | None:
+    """ω = μ·10^(−`extinction_db`/10); None for a link that has no such parameter, and an empty vacuum."""
+    extinction = run.get("extinction_db")
+    return None if extinction is None else settings.mu * jnp.exp(-math.log(10) / 10 * extinction)
+
+
 def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
     """q²·p_k·Q_k clicks and q²·p_k·W_k errors a round in the key basis at the intensity k; (1 − q)² for the tests."""
+    omega = vacuum_intensity(link, settings)
     mean = settings.p_signal * settings.mu + settings.p_weak * settings.nu
+    mean += 0.0 if omega is None else settings.p_vacuum * omega
     live = live_fraction(link, click_and_error(link, arrival_of(link.eta * mean))[0])
     counts: dict[str, Array] = {}
-    for setting, intensity in (("signal", settings.mu), ("weak", settings.nu), ("vacuum", None)):
+    for setting, intensity in (("signal", settings.mu), ("weak", settings.nu), ("vacuum", omega)):
         click, error = click_and_error(link, 0.0 if intensity is None else arrival_of(link.eta * intensity))
         for basis, probability in (("key", settings.p_basis), ("test", 1 - settings.p_basis)):
             sifted = live * probability**2 * settings[f"p_{setting}"]

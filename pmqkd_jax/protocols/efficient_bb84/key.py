@@ -1,9 +1,11 @@
-"""The key of efficient BB84, after Lim et al., Phys. Rev. A 89, 022307, with Chernoff limits on the counts.
+"""The key of efficient BB84, after Lim et al., Phys. Rev. A 89, 022307.
 
 X is the key basis and Z the test basis. All three intensities give key.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,11 +17,15 @@ from pmqkd_jax.physics.estimates import (
     mean_upper,
     positive_part,
     privacy,
+    rounded_down,
+    rounded_up,
 )
 from pmqkd_jax.physics.numerics import LN2, TINY, log, ratio
 from pmqkd_jax.physics.rate import Fields, Rate, balance
+from pmqkd_jax.protocols.efficient_bb84.counts import vacuum_intensity
 
 _FAILURES = 21  # steps that share `epsilon`
+_Limit = Callable[[Array, Array], Array]
 
 
 def _phase_error(errors: Array, tested: Array, kept: Array, confidence: Array) -> Array:
@@ -35,34 +41,58 @@ def _phase_error(errors: Array, tested: Array, kept: Array, confidence: Array) -
     return jnp.minimum(seen + jnp.sqrt(spread * variance * positive_part(exponent) + TINY) / LN2, 0.5)
 
 
+def _limits(total: Array, confidence: Array, concentration: Array | None) -> tuple[_Limit, _Limit]:
+    """The lower and the upper limit on a count's mean, each over a weight.
+
+    They are Chernoff's, or with the `concentration` of Hoeffding the count ∓ √(`total`·β/2).
+    """
+
+    def limit(chernoff: _Limit, rounded: Callable[[Array], Array], sign: float) -> _Limit:
+        if concentration is None:
+            return lambda count, weight: ratio(chernoff(count, confidence), weight)
+        shift = sign * rounded_up(jnp.sqrt(total * confidence / 2 + TINY))
+        return lambda n, weight: ratio(
+            jnp.where(concentration == 1, rounded(n) + shift, chernoff(n, confidence)), weight
+        )
+
+    return limit(mean_lower, rounded_down, -1.0), limit(mean_upper, rounded_up, 1.0)
+
+
 def key_from_counts(n: Fields, settings: Fields, run: Fields) -> Rate:
     """ℓ = s_X0 + s_X1[1 − h(φ)] − f·n_X·h(m_X/n_X) − 6·log₂(1/ε₁) − log₂(2/ε_cor) bits.
 
     s₀ and s₁ are lower limits on the clicks of empty and single-photon pulses, and ε₁ = `epsilon`/21.
     """
-    mu, nu = settings.mu, settings.nu
+    mu, nu, omega = settings.mu, settings.nu, vacuum_intensity(run, settings)
     confidence = log(_FAILURES / run.epsilon)
     # The probability that a pulse has each intensity and is empty.
     signal, weak, vacuum = settings.p_signal * jnp.exp(-mu), settings.p_weak * jnp.exp(-nu), settings.p_vacuum
-    empty, single = signal + weak + vacuum, mu * signal + nu * weak
-
-    def upper(count: Array, weight: Array) -> Array:
-        return ratio(mean_upper(count, confidence), weight)
-
-    def lower(count: Array, weight: Array) -> Array:
-        return ratio(mean_lower(count, confidence), weight)
+    single, below, above, is_ordered = mu * signal + nu * weak, nu, nu, are_apart(mu, nu)
+    if omega is not None:
+        vacuum, below, above = vacuum * jnp.exp(-omega), nu - omega, nu + omega
+        single, is_ordered = single + omega * vacuum, are_apart(mu, above) & are_apart(nu, omega)
+        below, above = jnp.where(is_ordered, below, mu / 2), jnp.where(is_ordered, above, mu / 2)
 
     def empty_and_single(n_signal: Array, n_weak: Array, n_vacuum: Array) -> tuple[Array, Array]:
-        background = positive_part(lower(n_vacuum, vacuum))
-        multiple = ratio(nu, mu) ** 2 * (upper(n_signal, signal) - background)
-        singles = single * ratio(mu, mu - nu) * ratio(lower(n_weak, weak) - upper(n_vacuum, vacuum) - multiple, nu)
-        return empty * background, jnp.where(are_apart(mu, nu), positive_part(singles), 0.0)
+        lower, upper = _limits(n_signal + n_weak + n_vacuum, confidence, run.get("concentration"))
+        background = lower(n_vacuum, vacuum)
+        if omega is not None:
+            background = jnp.where(is_ordered, ratio(nu * background - omega * upper(n_weak, weak), below), 0.0)
+        background = positive_part(background)
+        multiple = ratio(below, mu) * ratio(above, mu) * (upper(n_signal, signal) - background)
+        singles = (
+            single * ratio(mu, mu - above) * ratio(lower(n_weak, weak) - upper(n_vacuum, vacuum) - multiple, below)
+        )
+        return (signal + weak + vacuum) * background, jnp.where(is_ordered, positive_part(singles), 0.0)
 
     empties, kept = empty_and_single(n.key_signal, n.key_weak, n.key_vacuum)
     tested = empty_and_single(n.test_signal, n.test_weak, n.test_vacuum)[1]
-    errors = single * ratio(upper(n.test_weak_errors, weak) - lower(n.test_vacuum_errors, vacuum), nu)
     test_errors = n.test_signal_errors + n.test_weak_errors + n.test_vacuum_errors
-    phase_error = _phase_error(jnp.where(errors < test_errors, errors, test_errors), tested, kept, confidence)
+    lower, upper = _limits(test_errors, confidence, run.get("concentration"))
+    errors = single * ratio(upper(n.test_weak_errors, weak) - lower(n.test_vacuum_errors, vacuum), below)
+    # Lim et al. do not use that single photons cannot have made more errors than were seen.
+    is_kept = (errors < test_errors) | (run.get("concentration") == 1)
+    phase_error = _phase_error(jnp.where(is_kept, errors, test_errors), tested, kept, confidence)
 
     sifted = n.key_signal + n.key_weak + n.key_vacuum
     qber = ratio(n.key_signal_errors + n.key_weak_errors + n.key_vacuum_errors, sifted + TINY)

@@ -5,55 +5,68 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
+from pmqkd_jax.physics.estimates import for_each_sender
 from pmqkd_jax.physics.interference import (
-    arm_and_dark,
     bessel_excess,
     click_chance,
     dark_click_gain,
+    dark_of,
+    gain_from_both,
+    gain_from_one,
     no_click_chance,
-    single_click_gains,
-    station_live_fraction,
 )
 from pmqkd_jax.physics.numerics import TINY, log1p, ratio
 from pmqkd_jax.physics.rate import Fields
-
-_LONGEST_INTERVAL = 1e300  # in place of inf, whose gradient would be NaN
+from pmqkd_jax.protocols.mode_pairing.drift import LONGEST_INTERVAL, misalignment_with_drift
+from pmqkd_jax.protocols.two_senders import arriving, senders_on, station_live_fraction
 
 
 def pairing_rate(link: Fields, clicks: Array) -> Array:
-    """r(q) = q·w/(1 + w) pairs a round from q clicks, where w = 1 − (1 − q)^L is that the next one comes in time."""
-    in_time = -jnp.expm1(jnp.minimum(link.pairing_interval, _LONGEST_INTERVAL) * log1p(-clicks))
+    """r(q) = q·w/(1 + w) pairs a round from q clicks. The next comes in time with w = (1 − q)^(L₀ − 1) − (1 − q)^L."""
+    log_quiet, skipped = log1p(-clicks), link.get("pairing_gap", 1.0) - 1
+    in_time = -jnp.expm1((jnp.minimum(link.pairing_interval, LONGEST_INTERVAL) - skipped) * log_quiet)
+    if "pairing_gap" in link:
+        in_time *= jnp.exp(skipped * log_quiet)
     return clicks * ratio(in_time, 1 + in_time)
 
 
 def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
     """r(q) times the chance of each kind of pair. A click of signal against weak is dropped before pairing."""
-    (eta, dark), p_s, p_w, p_v = arm_and_dark(link), settings.p_signal, settings.p_weak, settings.p_vacuum
-    (one_signal, two_signals), (one_weak, two_weak) = (
-        single_click_gains(link, settings.mu),
-        single_click_gains(link, settings.nu),
-    )
-    kinds = (p_v**2 * dark_click_gain(link), p_v * p_w * one_weak, p_v * p_s * one_signal)
-    matched = (p_w**2 * two_weak, p_s**2 * two_signals)
-    total = kinds[0] + 2 * (kinds[1] + kinds[2]) + sum(matched) + TINY
-    # As parts of the kept clicks, whose products do not underflow.
-    vv, vw, vs, ww, ss = (ratio(kind, total) for kind in (*kinds, *matched))
-    clicks = total * station_live_fraction(link, p_s * settings.mu + p_w * settings.nu)
-    pairs = pairing_rate(link, clicks)
+    (alice, bob), dark = senders_on(link, settings), dark_of(link)
+    weak, signal = arriving(alice, bob, "nu"), arriving(alice, bob, "mu")
 
-    # m_dd = C{B + e_d[I₀(2x) − 1]}, with B = (1 − y)² − 2y[I₀(x) − 1] and y = (1 − p_d)e^(−x).
-    x = eta * settings.nu
-    y = no_click_chance(dark, x)
-    weight = ratio(p_w**2 * y, total)
-    excess = link.misalignment * bessel_excess(2 * x) - 2 * y * bessel_excess(x)
-    wrong = (weight * click_chance(dark, x)) ** 2 + weight * (weight * excess)
+    def alone(own: Fields, other: Fields, weak: Array, signal: Array) -> tuple[Array, Array]:
+        quiet = other.p_vacuum
+        return quiet * own.p_weak * gain_from_one(link, weak), quiet * own.p_signal * gain_from_one(link, signal)
+
+    of_alice, of_bob = for_each_sender(alone, (alice, bob, weak[0], signal[0]), (bob, alice, weak[1], signal[1]))
+    matched = (
+        alice.p_vacuum * bob.p_vacuum * dark_click_gain(link),
+        alice.p_weak * bob.p_weak * gain_from_both(link, *weak),
+        alice.p_signal * bob.p_signal * gain_from_both(link, *signal),
+    )
+    total = sum((*matched, *of_alice, *of_bob), jnp.asarray(TINY))
+    clicks = total * station_live_fraction(link, alice, bob)
+    pairs = pairing_rate(link, clicks)
+    # As parts of the kept clicks, whose products do not underflow.
+    vv, ww, ss = (ratio(kind, total) for kind in matched)
+    parts = for_each_sender(lambda *kinds: [ratio(kind, total) for kind in kinds], of_alice, of_bob)
+    (wv, sv), (vw, vs) = parts
+    lone = for_each_sender(lambda w, s: (pairs * 2 * vv * w, pairs * 2 * vv * s, pairs * w * w), (wv, sv), (vw, vs))
+
+    # m_dd = C{B + e_d[I₀(2x) − 1]}, with B = (1 − y)² − 2y[I₀(x) − 1], x² = x_a·x_b and
+    # y = (1 − p_d)e^(−(x_a + x_b)/2).
+    mean, square = weak[0] if alice is bob else (weak[0] + weak[1]) / 2, weak[0] * weak[1]
+    y = no_click_chance(dark, mean)
+    weight = ratio(alice.p_weak * bob.p_weak * y, total)
+    excess = misalignment_with_drift(link, clicks) * bessel_excess(4 * square) - 2 * y * bessel_excess(square)
+    wrong = (weight * click_chance(dark, mean)) ** 2 + weight * (weight * excess)
+    (n_wv, n_sv, n_dv), (n_vw, n_vs, n_vd) = lone
     return {
         "vv": pairs * vv * vv,
-        **dict.fromkeys(("vw", "wv"), pairs * 2 * vv * vw),
-        **dict.fromkeys(("vs", "sv"), pairs * 2 * vv * vs),
-        **dict.fromkeys(("vd", "dv"), pairs * vw * vw),
-        "ww": pairs * 2 * (vw * vw + vv * ww),
-        "ss": pairs * 2 * (vs * vs + vv * ss),
+        **{"vw": n_vw, "wv": n_wv, "vs": n_vs, "sv": n_sv, "vd": n_vd, "dv": n_dv},
+        "ww": pairs * 2 * (vw * wv + vv * ww),
+        "ss": pairs * 2 * (vs * sv + vv * ss),
         "ss_errors": pairs * 2 * vv * ss,
         "dd_errors": pairs * 4 * wrong / link.phase_slices,
         "clicks": clicks,

@@ -6,6 +6,7 @@ After Zeng, Zhou, Wu and Ma, Nat. Commun. 13, 3903, and for finite N after Zhou 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,8 +24,28 @@ from pmqkd_jax.physics.estimates import (
 )
 from pmqkd_jax.physics.numerics import LN2, TINY, log, ratio
 from pmqkd_jax.physics.rate import Fields, Rate
+from pmqkd_jax.protocols.two_senders import each_senders
 
 _FAILURES = 24  # steps that share `epsilon`
+
+
+class _Totals(NamedTuple):
+    """For one sender, the probability that it has each total over two rounds and sends no photon in them; and ν/μ."""
+
+    v: Array
+    w: Array
+    s: Array
+    d: Array
+    r: Array
+    gap: Array  # 1 − r
+    is_apart: Array
+
+
+def _totals_of(sender: Fields) -> _Totals:
+    mu, nu, vacuum = sender.mu, sender.nu, sender.p_vacuum
+    weak, signal = sender.p_weak * jnp.exp(-nu), sender.p_signal * jnp.exp(-mu)
+    chances = (vacuum**2, 2 * vacuum * weak, 2 * vacuum * signal, weak**2)
+    return _Totals(*chances, ratio(nu, mu), ratio(mu - nu, mu), are_apart(mu, nu))
 
 
 def _seen_lower(mean: Array, confidence: Array) -> Array:
@@ -57,11 +78,8 @@ def key_from_counts(n: Fields, settings: Fields, run: Fields) -> Rate:
     s₀ and s₁₁ are lower limits on the signal pairs in which Alice sent no photon, and in which each sender sent one.
     ε₁ = `epsilon`/24.
     """
-    mu, nu, p_v = settings.mu, settings.nu, settings.p_vacuum
     confidence = log(_FAILURES / run.epsilon)
-    # The probability that a sender has each total over two rounds, and sends no photon in them.
-    v, d = p_v**2, (settings.p_weak * jnp.exp(-nu)) ** 2
-    w, s = 2 * p_v * settings.p_weak * jnp.exp(-nu), 2 * p_v * settings.p_signal * jnp.exp(-mu)
+    alice, bob = for_each_sender(_totals_of, *((sender,) for sender in each_senders(settings)))
 
     def upper(count: Array, weight: Array) -> Array:
         return ratio(mean_upper(count, confidence), weight + TINY)
@@ -69,21 +87,26 @@ def key_from_counts(n: Fields, settings: Fields, run: Fields) -> Rate:
     def lower(count: Array, weight: Array) -> Array:
         return ratio(positive_part(mean_lower(count, confidence)), weight + TINY)
 
-    background = lower(n.vv, v * v)
-    alice_empty, bob_empty = for_each_sender(lambda count: lower(count, v * s), (n.vs,), (n.sv,))
-    one_weak = for_each_sender(lambda count: upper(count, v * w), (n.vw,), (n.wv,))
-    weak = lower(n.ww, w * w) - (one_weak[0] + one_weak[1]) + background
-    signal = upper(n.ss, s * s) - (alice_empty + bob_empty) + background
-    # ν²·y₁₁, so that nothing is divided by a small ν before it is known to be positive.
-    singles = ratio(mu, mu - nu) * (weak - ratio(nu, mu) ** 3 * signal)
-    singles = jnp.where(are_apart(mu, nu), positive_part(singles), 0.0)
-    kept = _seen_lower(singles * ratio(s * mu, jnp.where(singles > 0, nu, 1.0)) ** 2, confidence)
-    empties = _seen_lower(s * s * alice_empty, confidence)
+    def one_sided(own: _Totals, other: _Totals, weak: Array, signal: Array, double: Array) -> tuple[Array, ...]:
+        return upper(weak, own.w * other.v), lower(signal, own.s * other.v), lower(double, own.d * other.v)
 
-    matching = 2 * d * d / run.phase_slices
+    sides = for_each_sender(one_sided, (alice, bob, n.wv, n.sv, n.dv), (bob, alice, n.vw, n.vs, n.vd))
+    one_weak, one_signal, one_double = (a + b for a, b in zip(*sides, strict=True))
+    background = lower(n.vv, alice.v * bob.v)
+    weak = lower(n.ww, alice.w * bob.w) - one_weak + background
+    signal = upper(n.ss, alice.s * bob.s) - one_signal + background
+    r, gap = (alice.r, alice.gap) if alice is bob else (jnp.maximum(alice.r, bob.r), jnp.minimum(alice.gap, bob.gap))
+    # ν_a·ν_b·y₁₁, so that nothing is divided by a small ν before it is known to be positive.
+    singles = jnp.where(
+        alice.is_apart & bob.is_apart, positive_part(ratio(weak - alice.r * bob.r * r * signal, gap)), 0.0
+    )
+    gains = for_each_sender(lambda own: ratio(own.s, jnp.where(singles > 0, own.r, 1.0)), (alice,), (bob,))
+    kept = _seen_lower(singles * (gains[0] * gains[1]), confidence)
+    empties = _seen_lower(alice.s * bob.s * sides[1][1], confidence)
+
+    matching = 2 * alice.d * bob.d / run.phase_slices
     tested = _seen_lower(4 * matching * singles, confidence)
-    one_double = for_each_sender(lambda count: lower(count, v * d), (n.vd,), (n.dv,))
-    empty_errors = _seen_lower(matching * (one_double[0] + one_double[1] - upper(n.vv, v * v)) / 2, confidence)
+    empty_errors = _seen_lower(matching * (one_double - upper(n.vv, alice.v * bob.v)) / 2, confidence)
     uncapped = _phase_error(jnp.maximum(rounded_up(n.dd_errors) - empty_errors, 1.0), tested, kept, confidence)
 
     qber = ratio(n.ss_errors, n.ss + TINY)

@@ -8,6 +8,7 @@ from pmqkd_jax.model.formula import BASIC_MODEL, Count, Formula
 from pmqkd_jax.model.protocol import Concern, Protocol
 from pmqkd_jax.model.quantities import Choice, Domain, Ordered, Parameter, Probabilities, Quantity, Setting
 from pmqkd_jax.model.relations import Relation
+from pmqkd_jax.model.senders import Senders
 
 # Above this, the decoy analysis's assumption of continuous phases earns a warning.
 MOST_DISCRETENESS = 1e-4
@@ -130,6 +131,19 @@ def _asymptotic(name: str, when: tuple[str, str]) -> Formula:
     )
 
 
+OWN_INTENSITIES = Senders(("mu", "nu"), share=_SHARE.name)
+
+
+def with_own_intensities(*formulas: Formula) -> tuple[Formula, ...]:
+    """The `formulas`, and each again for senders whose intensities are given apart."""
+    hooks = {"translate": f"{__name__}.senders:totals", "check": f"{__name__}.senders:faults"}
+    own = (
+        one.for_each_sender(OWN_INTENSITIES, **hooks, tied=f"{__name__}.senders:tied" if "nu" in one.settings else None)
+        for one in formulas
+    )
+    return (*formulas, *own)
+
+
 PM = Protocol(
     "pm",
     label="PM-QKD",
@@ -139,7 +153,8 @@ PM = Protocol(
     results=_RESULTS,
     choices=(_BOUND, _ASYMPTOTIC_BOUND, _PHASE_REFERENCE),
     optional=(*SOURCES, _SECRECY.name, _PHASE_REFERENCE.name),
-    formulas=(
+    senders=OWN_INTENSITIES,
+    formulas=with_own_intensities(
         _finite("chernoff", _FINITE),
         _finite("joint", (*_FINITE, _TILT)),
         _finite("gaussian", _FINITE, "epsilon_achieved"),

@@ -9,6 +9,7 @@ from jax import Array
 
 from pmqkd_jax.physics.channel import click_probability
 from pmqkd_jax.physics.dead_time import live_part
+from pmqkd_jax.physics.numerics import TINY, ratio
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.pm.link import Arms, arms_at
 from pmqkd_jax.protocols.pm.pulses import planned_slack
@@ -36,6 +37,16 @@ def vacuum_gain(link: Fields, arms: Arms, brighter: Array) -> Array:
     return 2 * link.dark_count if link.vacuum_ratio is None else gain(link, arms, brighter * link.vacuum_ratio)
 
 
+def as_detected(link: Fields, settings: Fields) -> Fields:
+    """If the senders share the decoy otherwise than the signal, with the ν that is as bright in the signal's shares."""
+    if "decoy_shares" not in settings:
+        return settings
+    of_decoy = Fields(zip(("alice_share", "bob_share"), settings.decoy_shares, strict=True))
+    return Fields(
+        settings, nu=settings.nu * ratio(arms_at(link, of_decoy).eta + TINY, arms_at(link, settings).eta + TINY)
+    )
+
+
 def mean_intensity(link: Fields, settings: Fields, scheme: Scheme) -> Array:
     """The mean intensity of a finite run, both senders together."""
     chances = scheme.probabilities(settings)
@@ -60,7 +71,7 @@ def signal_gains(link: Fields, mu: Array, arms: Arms, factor: Array | float) -> 
 
 def expected_counts(link: Fields, settings: Fields, scheme: Scheme = WEAK) -> dict[str, Array]:
     """p_a²·Q(μ_a) clicks a round for the setting a, at nominal intensities: only equal picks are kept."""
-    arms, chances = arms_at(link, settings), scheme.probabilities(settings)
+    arms, chances, settings = arms_at(link, settings), scheme.probabilities(settings), as_detected(link, settings)
     live = live_fraction(link, arms, mean_intensity(link, settings, scheme))
     signal = signal_gains(link, settings.mu, arms, live * chances.signal**2)
     return {

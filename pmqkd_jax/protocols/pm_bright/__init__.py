@@ -8,7 +8,7 @@ from pmqkd_jax.model.formula import Count, Formula, Limit
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Domain, Ordered, Parameter, Probabilities, Setting, by_name
 from pmqkd_jax.model.relations import Relation
-from pmqkd_jax.protocols.pm import PM, SOURCES
+from pmqkd_jax.protocols.pm import OWN_INTENSITIES, PM, SOURCES, with_own_intensities
 
 MOST_RATIO = 1 - 1e-6  # of μ to ν; any closer, and the decoy formulas would divide by little more than rounding
 
@@ -82,7 +82,8 @@ PM_BRIGHT = Protocol(
     choices=PM.options,
     optional=(*SOURCES, "secrecy", "phase_reference"),
     idle=_SETTINGS.values(),  # none is idle, but this puts the columns in the order of `pm`'s
-    formulas=(
+    senders=OWN_INTENSITIES,
+    formulas=with_own_intensities(
         _finite("chernoff"),
         _finite("discrete"),
         replace(_LIMIT, models=_OF_PM["discrete"].models | {"signal_slices"}, results=(*_LIMIT.results, "slack")),

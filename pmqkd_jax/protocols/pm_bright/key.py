@@ -32,8 +32,8 @@ def discrete_limit_rate(link: Fields, settings: Fields) -> Rate:
     gains, mixture = counts.signal_gains(link, settings.mu, arms, live), coefficients(pulses, slack)
     ones = PerSetting(1.0, 1.0, 1.0)
     weights = relative_weights(ones, pulses, mixture)
-    decoys = weights.decoy * counts.gain(link, arms, settings.nu)
-    decoys += weights.vacuum * counts.vacuum_gain(link, arms, settings.nu)
+    nu = counts.as_detected(link, settings).nu
+    decoys = weights.decoy * counts.gain(link, arms, nu) + weights.vacuum * counts.vacuum_gain(link, arms, nu)
     cost = penalty(ones, weights, pulses, tails_at(settings, link, BRIGHT), slack)
     single = ratio(DIMMER_DISCOUNT + ratio(live * decoys - cost, gains.clicks), mixture.single)
     assert mixture.shortfall is not None

@@ -8,23 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pmqkd_jax.physics.estimates import for_each_sender
 from pmqkd_jax.physics.interference import (
-    arm_and_dark,
     click_chance,
     dark_click_gain,
+    dark_of,
+    gain_from_both,
+    gain_from_one,
     no_click_chance,
-    single_click_gains,
-    station_live_fraction,
 )
-from pmqkd_jax.physics.numerics import polynomial
+from pmqkd_jax.physics.numerics import TINY, polynomial
 from pmqkd_jax.physics.rate import Fields
+from pmqkd_jax.protocols.two_senders import arriving, each_senders, senders_on, station_live_fraction
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))  # sin(x)/x in x², to rounding
 
 
 def share_of_tests(settings: Fields) -> Array:
-    return settings.p_weak**2 * settings.window_rad * (2 / math.pi)
+    alice, bob = each_senders(settings)
+    return alice.p_weak * bob.p_weak * settings.window_rad * (2 / math.pi)
 
 
 def _squared_sine(x: Array) -> Array:
@@ -32,14 +35,18 @@ def _squared_sine(x: Array) -> Array:
     return (x * polynomial(_SINE_SERIES, x * x)) ** 2
 
 
-def _wrong_click(link: Fields, settings: Fields) -> Array:
+def _wrong_click(link: Fields, x: Array, y: Array, window: Array) -> Array:
     """The mean over 0 ≤ φ ≤ δ of (1 − e_d)·c(A, B) + e_d·c(B, A), by Gauss-Legendre quadrature.
 
-    A = 2ην·sin²(φ/2) and B = 2ην·cos²(φ/2) photons reach the two detectors; c is that the first alone clicks.
+    Of the x + y photons that arrive, A = (x + y)/2 − √(xy)·cos φ reach one detector and B the other; c is that the
+    first alone clicks.
     """
-    eta, dark = arm_and_dark(link)
-    light = 2 * eta * settings.nu
-    dim = light * _squared_sine(settings.window_rad * (1 + _NODES) / 4)
+    dark, light, sine = dark_of(link), x + y, _squared_sine(window * (1 + _NODES) / 4)
+    if x is y:
+        dim = light * sine
+    else:
+        root_x, root_y = jnp.sqrt(x + TINY), jnp.sqrt(y + TINY)
+        dim = (root_x - root_y) ** 2 / 2 + 2 * root_x * root_y * sine
     bright = light - dim
     stray, proper = (
         click_chance(dark, dim) * no_click_chance(dark, bright),
@@ -49,14 +56,18 @@ def _wrong_click(link: Fields, settings: Fields) -> Array:
 
 
 def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
-    """p_a·p_b·Q(a, b) a round for each pair of intensities, and the errors among the p_w²·2δ/π tests."""
-    p_s, p_w, p_v = settings.p_signal, settings.p_weak, settings.p_vacuum
-    live = station_live_fraction(link, p_s * settings.mu + p_w * settings.nu)
-    one_signal, two_signals = single_click_gains(link, settings.mu)
+    """p_a·p_b·Q(a, b) a round for each pair of intensities, and the errors among the p_wa·p_wb·2δ/π tests."""
+    alice, bob = senders_on(link, settings)
+    live, weak, signal = station_live_fraction(link, alice, bob), arriving(alice, bob, "nu"), arriving(alice, bob, "mu")
+
+    def alone(own: Fields, other: Fields, weak: Array, signal: Array) -> tuple[Array, Array]:
+        quiet = live * other.p_vacuum
+        return quiet * own.p_weak * gain_from_one(link, weak), quiet * own.p_signal * gain_from_one(link, signal)
+
+    (wv, sv), (vw, vs) = for_each_sender(alone, (alice, bob, weak[0], signal[0]), (bob, alice, weak[1], signal[1]))
     return {
-        "vv": live * p_v**2 * dark_click_gain(link),
-        **dict.fromkeys(("vw", "wv"), live * p_v * p_w * single_click_gains(link, settings.nu)[0]),
-        **dict.fromkeys(("vs", "sv"), live * p_v * p_s * one_signal),
-        "ss": live * p_s**2 * two_signals,
-        "test_errors": live * share_of_tests(settings) * _wrong_click(link, settings),
+        "vv": live * (alice.p_vacuum * bob.p_vacuum) * dark_click_gain(link),
+        **{"vw": vw, "wv": wv, "vs": vs, "sv": sv},
+        "ss": live * (alice.p_signal * bob.p_signal) * gain_from_both(link, *signal),
+        "test_errors": live * share_of_tests(settings) * _wrong_click(link, *weak, settings.window_rad),
     }

@@ -27,6 +27,7 @@ from pmqkd_jax.physics.numerics import LN2, TINY, log, ratio
 from pmqkd_jax.physics.observed import observed_lower, observed_upper
 from pmqkd_jax.physics.rate import Fields, Rate
 from pmqkd_jax.protocols.sns.counts import share_of_tests
+from pmqkd_jax.protocols.two_senders import each_senders
 
 _FAILURES = 216  # steps that share `epsilon`
 
@@ -52,7 +53,8 @@ def _single_photons(n: Fields, settings: Fields, rounds: Array, confidence: Arra
 
     That is not capped at ½.
     """
-    mu, nu, p_v = settings.mu, settings.nu, settings.p_vacuum
+    alice, bob = each_senders(settings)
+    quiet = alice.p_vacuum * bob.p_vacuum
 
     def upper(count: Array, share: Array) -> Array:
         return ratio(rounded_up(expected_upper(count, confidence)), rounds * share)
@@ -60,32 +62,34 @@ def _single_photons(n: Fields, settings: Fields, rounds: Array, confidence: Arra
     def lower(count: Array, share: Array) -> Array:
         return ratio(rounded_down(expected_lower(count, confidence)), rounds * share)
 
-    background = upper(n.vv, p_v**2)
+    background = upper(n.vv, quiet)
 
-    def single_yield(weak_clicks: Array, signal_clicks: Array) -> Array:
-        weak = jnp.exp(nu) * lower(weak_clicks, p_v * settings.p_weak) - background
-        signal = jnp.exp(mu) * upper(signal_clicks, p_v * settings.p_signal) - background
+    def single_yield(own: Fields, other: Fields, weak_clicks: Array, signal_clicks: Array) -> Array:
+        mu, nu = own.mu, own.nu
+        weak = jnp.exp(nu) * lower(weak_clicks, other.p_vacuum * own.p_weak) - background
+        signal = jnp.exp(mu) * upper(signal_clicks, other.p_vacuum * own.p_signal) - background
         return ratio(mu, mu - nu) * ratio(weak - ratio(nu, mu) ** 2 * signal, nu)
 
-    alice, bob = for_each_sender(single_yield, (n.wv, n.sv), (n.vw, n.vs))
-    errors = ratio(jnp.exp(2 * nu) * upper(n.test_errors, share_of_tests(settings)) - lower(n.vv, p_v**2) / 2, nu)
-    is_useful = are_apart(mu, nu) & (alice > 0) & (bob > 0) & (errors < jnp.inf)
-    error = ratio(jnp.where(is_useful, positive_part(errors), 0.5), jnp.where(is_useful, alice + bob, 1.0))
-    return for_each_sender(lambda own: jnp.where(is_useful, own, 0.0), (alice,), (bob,)), error
+    y_a, y_b = for_each_sender(single_yield, (alice, bob, n.wv, n.sv), (bob, alice, n.vw, n.vs))
+    seen = jnp.exp(alice.nu + bob.nu) * upper(n.test_errors, share_of_tests(settings)) - lower(n.vv, quiet) / 2
+    errors, singles = ratio(seen, alice.nu), y_a + (y_b if alice is bob else ratio(bob.nu, alice.nu) * y_b)
+    is_useful = are_apart(alice.mu, alice.nu) & are_apart(bob.mu, bob.nu) & (y_a > 0) & (y_b > 0) & (errors < jnp.inf)
+    error = ratio(jnp.where(is_useful, positive_part(errors), 0.5), jnp.where(is_useful, singles, 1.0))
+    return for_each_sender(lambda own: jnp.where(is_useful, own, 0.0), (y_a,), (y_b,)), error
 
 
 def _after_pairing(
-    one_photon: Array, yields: tuple[Array, Array], error: Array, pairs: Pairs, confidence: Array, plain: Array
+    untagged: tuple[Array, Array], error: Array, pairs: Pairs, confidence: Array, plain: Array
 ) -> tuple[Array, Array]:
     """The pairs n₁ of two untagged bits and their phase error φ.
 
-    Each sender alone sends one photon in `one_photon` rounds, which click with that sender's entry of `yields`.
+    `untagged` has the mean number of clicks from rounds in which Alice alone sent one photon, and Bob alone.
     `confidence` is ln(2/ε₁), and `plain` is ln(1/ε₁). The letters are those of docs/protocols.md. Past ½, φ goes on
     rising with e₁.
     """
     bits = pairs.zeros + pairs.ones
     u = ratio(bits, 2 * jnp.maximum(pairs.zeros, pairs.ones))
-    k_a, k_b = for_each_sender(lambda own: observed_lower(u * one_photon * own, confidence), yields[:1], yields[1:])
+    k_a, k_b = for_each_sender(lambda own: observed_lower(u * own, confidence), untagged[:1], untagged[1:])
     k = k_a + k_b
     t = observed_lower(k * ratio(k, 2 * u * bits), confidence)
     # Placeholders keep what follows finite where an estimate has run out.
@@ -110,11 +114,16 @@ def key_from_counts(n: Fields, settings: Fields, run: Fields) -> Rate:
     ε₁ = `epsilon`/216.
     """
     plain = log(_FAILURES / run.epsilon)
-    confidence, one_sent = plain + LN2, run.rounds * settings.p_vacuum * settings.p_signal
+    confidence, (alice, bob) = plain + LN2, each_senders(settings)
     pairs = paired(n.vv, n.vs, n.sv, n.ss)
     yields, error = _single_photons(n, settings, run.rounds, confidence)
-    one_photon = one_sent * settings.mu * jnp.exp(-settings.mu)
-    survivors, uncapped = _after_pairing(one_photon, yields, error, pairs, confidence, plain)
+
+    def single_clicks(own: Fields, other: Fields, single_yield: Array) -> Array:
+        return run.rounds * other.p_vacuum * own.p_signal * own.mu * jnp.exp(-own.mu) * single_yield
+
+    untagged = for_each_sender(single_clicks, (alice, bob, yields[0]), (bob, alice, yields[1]))
+    survivors, uncapped = _after_pairing(untagged, error, pairs, confidence, plain)
+    one_sent = run.rounds * (alice.p_signal * bob.p_vacuum + alice.p_vacuum * bob.p_signal)
     overhead = (10 * plain + 2 * log(jnp.maximum(n.vs + n.sv, 1.0))) / LN2
-    results = {"gain": ratio(n.vs + n.sv, 2 * one_sent), "qber": pairs.qber}
+    results = {"gain": ratio(n.vs + n.sv, one_sent), "qber": pairs.qber}
     return balance_at(uncapped, survivors, correction_bits(run, pairs.kept, pairs.qber) + overhead, results)

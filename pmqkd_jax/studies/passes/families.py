@@ -79,7 +79,7 @@ def own_counts_family(dispatcher: Dispatcher, choices: Choices, points: Points, 
 
     def draw(count: int, all_arms: Floats, seed: int) -> Sample:
         random = np.random.default_rng(seed)
-        drawn = subset(points, np.resize(random.permutation(size), count))
+        drawn = subset(choices.completed(points), np.resize(random.permutation(size), count))
         for name, free in _drawn_settings(choices.serving([True])[0], random, count).items():
             pins = drawn.get(name, np.array(np.nan))
             drawn[name] = np.where(np.isnan(pins), free, pins)
