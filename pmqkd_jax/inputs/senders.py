@@ -64,14 +64,17 @@ def with_separate_senders(grid: Grid, scope: Scope, per_sender: object) -> Scope
     own = {name for protocol in variants.protocols for name in protocol.senders.own}
     if per_sender and not own:
         warn(f"per_sender does not apply to {variants.name}, and is not used")
-    reads = (*ARM_INPUTS, "rounds", *own)
+    reads, given = (*ARM_INPUTS, "rounds", *own), own & {*grid.inputs, *scope.within}
 
     def is_needed(member: Choices) -> bool:
+        senders = member.protocol.senders
+        if not senders.own or (senders.are_totals and not given):  # which spares most calls a pass over their grid
+            return False
         rule = Rule(lambda points: iter([(separate(member, points), "found", ())]), reads)
-        return bool(member.protocol.senders.own and first_fault(rule.of(member, variants), grid, None))
+        return bool(first_fault(rule.of(member, variants), grid, None))
 
     more = [replace(member, per_sender=True) for member in variants.members if is_needed(member)]
-    reports = bool(more or (per_sender and own) or own & {*grid.inputs, *scope.within})
+    reports = bool(more or (per_sender and own) or given)
     variants = replace(variants, reports_senders=reports)
     if more:
         variants = replace(variants, members=(*variants.members, *more), separate=separate, separate_by=reads)
