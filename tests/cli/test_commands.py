@@ -70,6 +70,7 @@ def test_the_table_of_a_grid_keeps_a_short_dimension_whole_and_repeated_flags_ad
     assert [line.split()[:2] for line in lines if line.split()[:1] == ["300"]] == [["300", "1e+12"], ["300", "inf"]]
 
 
+@pytest.mark.slow
 def test_flags_override_a_configuration_file(command):
     Path("study.toml").write_text(
         'distance_km = "100:300:100"\nrounds = [1e12, inf]\nmisalignment = "5%"\noutput = "-"\n'

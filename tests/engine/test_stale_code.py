@@ -31,6 +31,7 @@ def rate(**link):
     return pm.evaluate(distance_km=100, mu=0.1, **link)["key_rate"].item()
 
 
+@pytest.mark.slow
 def test_a_replaced_rate_leaves_no_trace_for_others_and_meets_none_of_theirs(tmp_path):
     program = "import pmqkd_jax as pm; print(pm.evaluate(distance_km=100, mu=0.1, protocol='bb84').key_rate.item())"
     environment = os.environ | {"PMQKD_CACHE_DIR": str(tmp_path)}

@@ -135,6 +135,7 @@ def test_what_plays_no_part_is_named(link, message):
         pm.optimize(loss_db=20, **link)
 
 
+@pytest.mark.slow
 def test_sensitivities_are_those_of_the_inputs_as_given():
     link = {"loss_a_db": 30, "distance_b_km": 160, "attenuation_db_per_km": 0.2, "duration_s": 1e3, "secrecy": 1e-5}
     link |= {"dark_count_hz": 500, "gate_ns": 0.1, "clock_hz": 1e9}

@@ -54,6 +54,7 @@ def test_counts_at_their_means_give_the_key_of_the_formulas_in_mpmath(bound, d):
     assert result.certified and not result.uses_recorded_shares and result.protocol == "pm_bright"
 
 
+@pytest.mark.slow
 def test_simulated_runs_earn_their_prediction_and_choosing_from_the_data_costs_little():
     given = dict(protocol="pm_bright", bound="discrete", signal_slices=4, distance_km=300, rounds=1e12)
     best = pm.optimize(**given)

@@ -100,6 +100,7 @@ def test_the_report_prices_an_uncertainty_that_was_not_given():
     assert "too close" in analyze(intensity_error=0.49).reason
 
 
+@pytest.mark.slow
 def test_with_few_slices_only_discrete_makes_a_claim():
     link = {"distance_km": 0, "detector_efficiency": 0.4, "phase_slices": 4, "rounds": 1e14}
     counts = pm.simulate(bound="discrete", seed=1, **link)
@@ -150,6 +151,7 @@ def test_disclosed_clicks_give_no_key_and_leave_their_phase_errors_to_the_rest(t
             analyze(table.assign(**{column: table[column].mask(table["group"] == "0", cell)}))
 
 
+@pytest.mark.slow
 def test_a_simulated_run_has_the_leak_and_the_compensated_phase_and_prints_its_command(command):
     flags = "--distance-a-km 140 --distance-b-km 160 --rounds 1e15 --bound discrete --phase-slices 8 --extinction-db 20"
     flags += " --intensity-error 1% --phase-reference compensated"

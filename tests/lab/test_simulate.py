@@ -19,6 +19,7 @@ def as_declared(counts):
 
 
 @pytest.mark.parametrize("bound", ["chernoff", "joint"])
+@pytest.mark.slow
 def test_the_closed_loop_gives_a_little_more_than_the_predicted_key(bound):
     best = pm.optimize(**LINK, bound=bound)
     names = ["mu", "nu", "p_signal", "p_weak", "p_vacuum", "groups", "tilt"]

@@ -22,6 +22,7 @@ def summed_key(protocol, settings, loss_a_db, loss_b_db, **parameters):
 
 
 @pytest.mark.parametrize(("protocol", "settings"), PROTOCOLS, ids=["sns", "mode_pairing", "own"])
+@pytest.mark.slow
 def test_a_pass_gives_the_key_of_its_rows_summed_counts(protocol, settings):
     loss = np.sort(LOSS)
     loss[-5:] = np.inf

@@ -93,6 +93,7 @@ def test_a_reach_is_not_cut_off_by_dark_counts_that_the_rate_ignores_nor_by_a_na
     close(pm.limits(protocol=protocol)["reach_km"], 50 * np.log10(0.2e40 / 0.03 / -np.log(0.03)), 2e-6)
 
 
+@pytest.mark.slow
 def test_the_pure_layer_takes_it_too():
     def best_rate(purity):
         return pm.pure.optimal_key_rate(pm.pure.Link.symmetric(100.0), protocol=MINE, parameters={"purity": purity})

@@ -99,6 +99,7 @@ def test_a_pin_with_many_values_spans_a_dimension_whose_best_is_the_free_optimum
 @pytest.mark.parametrize(
     "pinned", [("tilt",), ("tilt", "p_weak", "p_vacuum"), ("tilt", "p_weak", "p_vacuum", "mu", "nu")]
 )
+@pytest.mark.slow
 def test_a_pinned_tilt_can_make_an_even_or_a_lower_number_of_groups_the_best(pinned):
     links = lab_links("joint", 150, seed=6, unequal=0).assign(phase_slices=32).query("dark_count > 0")
     free = pm.optimize(points=links, bound="joint")

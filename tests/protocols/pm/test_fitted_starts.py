@@ -35,6 +35,7 @@ def walked(problem, tasks, correcting):
 @pytest.mark.parametrize(
     "name", [x if x == "chernoff" else pytest.param(x, marks=pytest.mark.slow) for x in fitted.NETWORKS]
 )
+@pytest.mark.slow
 def test_they_save_a_third_of_the_steps_and_lead_to_the_same_rates(name):
     protocol, bound = NETWORKS[name]
     problem = replace(problem_of(protocol, bound), equal_arms=True)
