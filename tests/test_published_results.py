@@ -65,13 +65,13 @@ def test_a_result_is_small_and_opens(name):
 
 
 @pytest.mark.parametrize("name", [*CURVES, "plob_map", pytest.param("protocols", marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:points. not used in the rows")  # a result shows each parameter in every row
 def test_the_rates_are_todays_optima(name):
     stored = sample(read(name))
     assert (stored["key_rate"] > 0).any()
-    links = inputs(stored)
-    if name == "protocols":  # a result shows a parameter in the rows of every protocol, and a table of links may not
-        links = links.assign(signal_slices=links["signal_slices"].where(links["protocol"] == "pm_bright"))
-    assert_same(pm.optimize(points=links, per_sender=name == "protocols"), stored, ["key_rate", "plob"], rtol=1e-6)
+    assert_same(
+        pm.optimize(points=inputs(stored), per_sender=name == "protocols"), stored, ["key_rate", "plob"], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("name", [*CURVES, *(pytest.param(name, marks=pytest.mark.slow) for name in COMPARISONS)])

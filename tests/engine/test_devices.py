@@ -29,7 +29,8 @@ engine = batches.Engine(hardware)
 program = engine.prepare(engine.kernel("search", equal_arms(PM.formulas[0]))).result().as_text()
 assert "num_partitions=4" in program
 assert not any(word in program for word in ("all-reduce", "all-gather", "all-to-all", "collective-"))
-function, shapes = compilation.jitted(kernels.Kernel("search", equal_arms(PM.formulas[-1]), 512, 64), hardware.devices)
+asymptotic = equal_arms(Choices.of(PM, {}).formula(False))
+function, shapes = compilation.jitted(kernels.Kernel("search", asymptotic, 512, 64), hardware.devices)
 assert export.export(function, platforms=["cuda"])(*shapes).nr_devices == 4
 """
 

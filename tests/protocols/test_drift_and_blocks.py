@@ -74,7 +74,7 @@ def test_drift_costs_key_and_gives_the_interval_and_the_slices_a_best_value():
     assert 0.6 < pm.optimize(**drifting)["key_rate"] / pm.optimize(**link)["key_rate"] < 0.8
     assert (
         1e4
-        < pm.optimize(**drifting, pairing_interval="1e3:1e7:17:log", best="pairing_interval")["pairing_interval"]
+        < pm.optimize(**drifting, pairing_interval="log:1e3:1e7:17", best="pairing_interval")["pairing_interval"]
         < 1e6
     )
     slices = pm.optimize(**link, phase_reference="compensated", phase_slices="4:64:2", best="phase_slices")

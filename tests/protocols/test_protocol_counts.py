@@ -120,7 +120,7 @@ def test_dead_time_thins_the_counts_and_the_key_needs_only_them(protocol):
     row = link | dict(settings, detector_efficiency=0.1, distance_km=0, attenuation_db_per_km=0, extra_loss_db=0)
     counts = Fields({name: 1e14 * x for name, x in part_of(protocol, "counts").expected_counts(lit, settings).items()})
     bits = jax.jit(part_of(protocol, "key").key_from_counts)(counts, settings, Fields(link)).key_rate
-    limit = jax.jit(part_of(protocol, "asymptotic").asymptotic_rate)(lit, settings).key_rate
+    limit = jax.jit(part_of(protocol, "asymptotic").asymptotic_rate)(lit, Fields(mu=0.4, p_signal=0.25)).key_rate
     for found, rounds in ((bits / 1e14, 1e14), (limit, np.inf)):
         dead, live = (mp_protocols.rate(row | {"rounds": rounds, "dead_time_ns": ns}, protocol) for ns in (50, 0))
         assert 0 < dead["key_rate"] < 0.8 * live["key_rate"]
