@@ -137,6 +137,24 @@ def observed(m: float, b: float, sign: float) -> float:
 
 
 @compiled
+def after_pairing(
+    k_a: float, k_b: float, paired: float, e_1: float, leak: float, eps: float, rounds: float
+) -> tuple[float, float]:
+    """The last steps of `sns`, from each sender's untagged bits among the `paired` bits, u·n_t."""
+    b, k = log(2 / eps), k_a + k_b
+    t = observed(k * k / (2 * paired), b, -1.0)
+    g = 2 * t * min(k_a, k_b) / k - sqrt(-2 * t * log(eps))
+    if not (g > 0 and k - 2 * t > 1):
+        return 0.0, 1.0
+    n_1, r = 2 * observed(g * (1 - g / (2 * t)), b, -1.0), k / (k - 2 * t) * log(3 * (k - 2 * t) ** 2 / eps)
+    if not (t > r and n_1 > 0):
+        return 0.0, 1.0
+    e_tau = min(0.5, observed(2 * t * e_1, b, 1.0) / (2 * t - r))
+    phi = 2 * (observed((t - r) * e_tau * (1 - e_tau), b, 1.0) + r) / n_1
+    return n_1 * (1 - h(phi)) / rounds, (leak + 2 * log2(2 / eps) - 4 * log2(sqrt(2) * eps * eps)) / rounds
+
+
+@compiled
 def sns(link: np.ndarray, settings: tuple) -> tuple[float, float]:
     eta, dark, e_d, f, rounds, epsilon = link[:6]
     mu, nu, p_s, p_w, p_v, delta = settings
@@ -166,18 +184,8 @@ def sns(link: np.ndarray, settings: tuple) -> tuple[float, float]:
     e_1 = exp(2 * nu) * expected(wrong, b, 1.0) / tests - expected(n_vv, b, -1.0) / (2 * n * p_v * p_v)
     e_1 = min(0.5, max(0.0, e_1 / (2 * nu * y_1)))
     u = n_g * n_t / (2 * z_0 * z_1)
-    k = 2 * observed(u * n * p_v * p_s * mu * exp(-mu) * y_1, b, -1.0)
-    t = observed(k * k / (2 * u * n_t), b, -1.0)
-    g = t - sqrt(-2 * t * log(eps))
-    if not (g > 0 and k - 2 * t > 1):
-        return 0.0, 1.0
-    n_1, r = 2 * observed(g * (1 - g / (2 * t)), b, -1.0), k / (k - 2 * t) * log(3 * (k - 2 * t) ** 2 / eps)
-    if not (t > r and n_1 > 0):
-        return 0.0, 1.0
-    e_tau = min(0.5, observed(2 * t * e_1, b, 1.0) / (2 * t - r))
-    phi = 2 * (observed((t - r) * e_tau * (1 - e_tau), b, 1.0) + r) / n_1
-    cost = leak + 2 * log2(2 / eps) - 4 * log2(sqrt(2) * eps * eps) + 2 * log2(max(1.0, 2 * n_vs))
-    return n_1 * (1 - h(phi)) / sent, cost / sent
+    each = observed(u * n * p_v * p_s * mu * exp(-mu) * y_1, b, -1.0)
+    return after_pairing(each, each, u * n_t, e_1, leak + 2 * log2(max(1.0, 2 * n_vs)), eps, sent)
 
 
 @compiled

@@ -75,18 +75,7 @@ def sns(link: np.ndarray, z: np.ndarray) -> tuple[float, float]:
     e_1 = exp(nu_a + nu_b) * expected(wrong, b, 1.0) / tests - expected(n_vv, b, -1.0) / (2 * n * v_a * v_b)
     e_1, u = min(0.5, max(0.0, e_1 / (nu_a * y_a + nu_b * y_b))), n_g * n_t / (2 * z_0 * z_1)
     k_a, k_b = observed(u * n * one_a * y_a, b, -1.0), observed(u * n * one_b * y_b, b, -1.0)
-    k = k_a + k_b
-    t = observed(k * k / (2 * u * n_t), b, -1.0)
-    g = 2 * t * min(k_a, k_b) / k - sqrt(-2 * t * log(eps))
-    if not (g > 0 and k - 2 * t > 1):
-        return 0.0, 1.0
-    n_1, r = 2 * observed(g * (1 - g / (2 * t)), b, -1.0), k / (k - 2 * t) * log(3 * (k - 2 * t) ** 2 / eps)
-    if not (t > r and n_1 > 0):
-        return 0.0, 1.0
-    e_tau = min(0.5, observed(2 * t * e_1, b, 1.0) / (2 * t - r))
-    phi = 2 * (observed((t - r) * e_tau * (1 - e_tau), b, 1.0) + r) / n_1
-    cost = leak + 2 * log2(2 / eps) - 4 * log2(sqrt(2) * eps * eps) + 2 * log2(max(1.0, n_vs + n_sv))
-    return n_1 * (1 - h(phi)) / sent, cost / sent
+    return protocol_models.after_pairing(k_a, k_b, u * n_t, e_1, leak + 2 * log2(max(1.0, n_vs + n_sv)), eps, sent)
 
 
 @compiled
