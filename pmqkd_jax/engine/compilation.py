@@ -19,7 +19,7 @@ from pmqkd_jax.engine.cache import enable_cache, mending_entries
 from pmqkd_jax.engine.code_digest import Code
 from pmqkd_jax.engine.devices import Devices
 from pmqkd_jax.engine.kernels import Kernel, Operation
-from pmqkd_jax.engine.process import check_float64, own_jax, traces_of
+from pmqkd_jax.engine.process import check_float64, is_short_of_mappings, own_jax, traces_of
 from pmqkd_jax.progress import waiting_for
 
 _COLUMNS = PartitionSpec(None, "links")
@@ -104,6 +104,13 @@ def _lowered(kernel: Kernel, code: Code, name: str, devices: Devices) -> Lowered
     return _deserialized(trace, name).lower(*shapes)
 
 
+def _make_room() -> None:
+    """Forget the executables that were used longest ago. One that is needed again comes from the cache on disk."""
+    kept = len(_compiled) // 2 if is_short_of_mappings() else _MOST_KEPT - 1
+    for key in list(_compiled)[: max(len(_compiled) - kept, 0)]:
+        del _compiled[key]
+
+
 def compiled(kernel: Kernel, code: Code, devices: Devices) -> Future[Compiled]:
     """The kernel's executable. A new one is lowered on this thread, and compiled on another without holding the GIL."""
     check_float64()
@@ -111,9 +118,8 @@ def compiled(kernel: Kernel, code: Code, devices: Devices) -> Future[Compiled]:
     with _compiled_lock, own_jax(), traces_of(code.digest):
         known = _compiled.pop((name, devices), None)
         if known is None or (known.done() and known.exception()):
+            _make_room()
             lowered = _lowered(kernel, code, name, devices)
             known = _compilers.submit(compile_lowered, lowered, devices[0].platform, kernel.operation)
         _compiled[name, devices] = known
-        if len(_compiled) > _MOST_KEPT:
-            del _compiled[next(iter(_compiled))]
     return known

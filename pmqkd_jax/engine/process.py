@@ -1,4 +1,4 @@
-"""Process-wide state that kernels depend on: forking, and JAX's configuration."""
+"""Process-wide state that kernels depend on: forking, memory mappings, and JAX's configuration."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 
 from pmqkd_jax.model.messages import ProcessError
 
 _is_forked = False
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def _note_fork() -> None:
@@ -30,6 +32,17 @@ def check_not_forked() -> None:
             "this process was forked after JAX had started, so it cannot compute. Use "
             "multiprocessing.get_context('spawn').Pool(), or give all the values to one call, which uses every core"
         )
+
+
+def is_short_of_mappings() -> bool:
+    """Whether the process has used half of the memory mappings that Linux allows it, which are 65,530 by default.
+
+    A compiled search takes about a thousand, and XLA crashes if there are none left.
+    """
+    try:
+        return 2 * _MAPPINGS.read_bytes().count(b"\n") > int(_MOST_MAPPINGS.read_bytes())
+    except (OSError, ValueError):
+        return False
 
 
 def check_float64() -> None:

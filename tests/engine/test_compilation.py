@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import pmqkd_jax as pm
+from pmqkd_jax.engine import compilation, process
 
 
 def test_new_values_and_new_grid_sizes_neither_trace_nor_compile():
@@ -80,3 +82,15 @@ def test_a_cache_that_is_off_or_cannot_be_written_is_no_error(tmp_path):
     with ThreadPoolExecutor(2) as threads:
         assert not any(threads.map(lambda case: run_with(XDG_CACHE_HOME=tmp_path, **case), cases))
     assert [entry.name for entry in tmp_path.iterdir()] == ["file"]
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux limits a process's mappings")
+def test_old_executables_are_let_go_before_the_memory_mappings_run_out(monkeypatch, tmp_path):
+    (tmp_path / "limit").write_text("1000000000\n")
+    monkeypatch.setattr(process, "_MOST_MAPPINGS", tmp_path / "limit")
+    monkeypatch.setattr(compilation, "_compiled", dict.fromkeys(range(100)))
+    pm.optimize(protocol="bb84", distance_km=50)
+    assert list(compilation._compiled)[:100] == list(range(100))
+    (tmp_path / "limit").write_text(str(len(Path("/proc/self/maps").read_bytes().splitlines())))
+    assert pm.optimize(protocol="mdi", distance_km=50)["status"] == "ok"
+    assert len(compilation._compiled) < 55 and 0 not in compilation._compiled and 99 in compilation._compiled

@@ -146,9 +146,9 @@ def test_solve_sweep_and_best_take_a_profile(tmp_path):
 
 def test_a_long_table_compiles_nothing_new_and_agrees_with_a_short_one():
     short = pm.optimize(**BB84, profile=example_pass.overhead_pass(step_s=0.5), extra_loss_db=8)
-    kernels, table = len(compilation._compiled), example_pass.overhead_pass(step_s=0.005)
+    kernels, table = {*compilation._compiled}, example_pass.overhead_pass(step_s=0.005)
     long = pm.optimize(**BB84, profile=table, extra_loss_db=8)
-    assert len(table) > 100_000 and len(compilation._compiled) == kernels and long["status"] == "ok"
+    assert len(table) > 100_000 and {*compilation._compiled} == kernels and long["status"] == "ok"
     same(long["key_bits"], short["key_bits"], rtol=1e-4)
 
 
