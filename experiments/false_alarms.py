@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 import pmqkd_jax as pm
+from pmqkd_jax.lab.inputs import PROTOCOLS
 from pmqkd_jax.lab.sampling import multinomial
 
 KINDS = ("long", "short", "bright", "drifting", "compensated", "unequal arms", "leaking", "saturated")
-_DOUBTS = ("clicks are missing", "no phase offset", "has no errors", "counts contradict")
+_DOUBTS = ("clicks are missing", "no phase offset", "has no errors", "counts contradict", "errors are missing")
 
 
 def honest_run(kind: str, random: np.random.Generator) -> dict[str, Any]:
@@ -54,6 +55,23 @@ def with_bright_decoy(run: dict[str, Any], kind: str, random: np.random.Generato
     return run
 
 
+def of_another_protocol(run: dict[str, Any], protocol: str, kind: str, random: np.random.Generator) -> dict[str, Any]:
+    """The same link for a protocol without phase groups, at any settings."""
+    of_groups = ("groups", "alice_share", "drift_deg", "post_compensate", "extinction_db", "phase_slices", "nu")
+    own = {name: value for name, value in run.items() if name not in of_groups}
+    mu = own["mu"] = random.uniform(0.6 if kind == "bright" else 0.1, 1)
+    own |= {"protocol": protocol, "nu": mu * random.uniform(0.03, 0.45), "p_signal": random.uniform(0.1, 0.7)}
+    if protocol == "efficient_bb84":
+        own |= {"p_basis": random.uniform(0.5, 0.95), "afterpulse": random.choice([0, 0.05])}
+        return own | ({"extinction_db": run["extinction_db"] + 6} if kind == "leaking" else {})
+    if kind == "unequal arms":
+        own |= {"mu_a": mu * random.uniform(0.5, 1), "mu_b": own.pop("mu"), "nu_b": own.pop("nu")}
+        own |= {"nu_a": own["nu_b"] / 2} if protocol == "mode_pairing" else {}
+    if protocol == "sns":
+        return own | {"window_rad": random.uniform(0.05, np.pi / 2)}
+    return own | {"phase_slices": run["phase_slices"], "pairing_interval": int(10 ** random.uniform(0, 6))}
+
+
 def with_decoy_groups(counts: pd.DataFrame, slices: int, random: np.random.Generator) -> pd.DataFrame:
     """With rows for the bright decoy's groups, which `simulate` does not list."""
     sent = int(counts.loc[counts["setting"] == "bright", "sent"].item())
@@ -68,8 +86,14 @@ def false_alarms(kind: str, runs: int, seed: int, protocol: str = "pm") -> tuple
     alarms, with_key = [], 0
     for index in range(runs):
         seed, run = int(random.integers(2**32)), honest_run(kind, random)
-        counts = pm.simulate(seed=seed, **(run if protocol == "pm" else with_bright_decoy(run, kind, random)))
-        arguments = counts.attrs["analyze"] | {"rounds": None} | ({"groups": None} if index % 2 else {})
+        if protocol != "pm":
+            is_bright = protocol == "pm_bright"
+            run = (
+                with_bright_decoy(run, kind, random) if is_bright else of_another_protocol(run, protocol, kind, random)
+            )
+        counts = pm.simulate(seed=seed, **run)
+        arguments = counts.attrs["analyze"] | {"rounds": None if "sent" in counts else run["rounds"]}
+        arguments |= {"groups": None} if index % 2 else {}
         if protocol == "pm_bright":
             counts, arguments["tilt"] = with_decoy_groups(counts, arguments["phase_slices"], random), None
         with warnings.catch_warnings():
@@ -85,7 +109,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000, help="of each kind")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--protocol", choices=("pm", "pm_bright"), default="pm")
+    parser.add_argument("--protocol", choices=PROTOCOLS, default="pm")
     arguments = parser.parse_args()
     for kind in KINDS:
         alarms, with_key = false_alarms(kind, arguments.runs, arguments.seed, arguments.protocol)

@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from pmqkd_jax import pure
     from pmqkd_jax.formats.results import load, save
     from pmqkd_jax.lab.analyze import Analysis, analyze
+    from pmqkd_jax.lab.fit import Fit, fit
     from pmqkd_jax.lab.simulate import simulate
     from pmqkd_jax.model.messages import ModelWarning
     from pmqkd_jax.model.protocol import Protocol
@@ -31,6 +32,7 @@ if _typing.TYPE_CHECKING:
 
 _HOMES = {
     "Analysis": "lab.analyze",
+    "Fit": "lab.fit",
     "ModelWarning": "model.messages",
     "Ordered": "model.quantities",
     "Parameter": "model.quantities",
@@ -40,6 +42,7 @@ _HOMES = {
     "Setting": "model.quantities",
     "analyze": "lab.analyze",
     "evaluate": "studies.api",
+    "fit": "lab.fit",
     "limits": "studies.api",
     "load": "formats.results",
     "optimize": "studies.api",
@@ -52,6 +55,7 @@ _HOMES = {
 
 __all__ = [
     "Analysis",
+    "Fit",
     "ModelWarning",
     "Ordered",
     "Parameter",
@@ -62,6 +66,7 @@ __all__ = [
     "__version__",
     "analyze",
     "evaluate",
+    "fit",
     "limits",
     "load",
     "optimize",

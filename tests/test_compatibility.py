@@ -30,11 +30,16 @@ INTERNAL_ARGUMENTS = {
 }
 
 
+INTERNAL_MEMBERS = {"is_bright"}
+
+
 def described(name, thing):
     yield name
     if dataclasses.is_dataclass(thing) and thing not in DECLARATIONS:
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
-        yield from (f"{name}.{member}" for member in vars(thing) if not member.startswith("_"))
+        yield from (
+            f"{name}.{member}" for member in dir(thing) if not member.startswith("_") and member not in INTERNAL_MEMBERS
+        )
     elif callable(thing) and thing is not pm.ModelWarning:
         for place, argument in enumerate(inspect.signature(thing).parameters.values()):
             position = f"{place}: " if argument.kind is argument.POSITIONAL_OR_KEYWORD else ""

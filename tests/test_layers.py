@@ -35,7 +35,7 @@ MAY_IMPORT = {
     "plots": {*_BASE, "protocols", "tables", "formats", "inputs"},
     "studies": {*_BASE, "physics", "protocols", "inputs", "engine"},
     "sweeps": {*_BASE, "protocols", "inputs", "engine", "tables", "formats", "studies"},
-    "lab": {*_BASE, "physics", "objectives", "protocols", "inputs", "engine", "tables", "studies"},
+    "lab": {*_BASE, "physics", "objectives", "search", "protocols", "inputs", "engine", "tables", "studies"},
     "cli": {*_BASE, "protocols", "inputs", "engine", "tables", "formats", "studies", "plots", "lab", "sweeps"},
 }
 PROTOCOL_FOLDERS = tuple(

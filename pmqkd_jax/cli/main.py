@@ -39,6 +39,7 @@ for _command in (
     files.convert,
     lab.simulate,
     lab.analyze,
+    lab.fit,
     devices.devices,
 ):
     pmqkd.add_command(_command)

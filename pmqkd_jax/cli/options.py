@@ -22,7 +22,8 @@ from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, QUANTITIES, SETTIN
 
 _Callback = Callable[..., None]
 Decorator = Callable[[_Callback], _Callback]
-_USER_PROTOCOLS, _USER_OPTIONS = "pmqkd.protocols", "pmqkd.options"  # keys of a context's `meta`
+# Keys of a context's `meta`.
+_USER_PROTOCOLS, _TYPED_PROTOCOLS, _USER_OPTIONS = "pmqkd.protocols", "pmqkd.typed", "pmqkd.options"
 
 VALUES_HELP = """\b
 VALUES: a number, inf, a comma list, start:stop:step (stop included) or
@@ -80,15 +81,23 @@ def choice_options(names: Iterable[str] = CHOICES) -> Decorator:
 
     def option(name: str) -> Decorator:
         choice = CHOICES[name]
-        metavar, description = "|".join(choice.options), choice.description
         if name == "protocol":
-            metavar += "|FILE.py:NAME"
-            description += ", or your own, whose names become flags"
-        text = f"{description}  [default: {choice.default}]"
-        callback = _protocol_value if name == "protocol" else _joined
-        return click.option(flag_of(name), metavar=metavar, help=text, multiple=True, callback=callback)
+            return protocol_option(choice.options, choice.description)
+        text = f"{choice.description}  [default: {choice.default}]"
+        return list_option(flag_of(name), metavar="|".join(choice.options), help=text)
 
     return stacked(*map(option, names))
+
+
+def protocol_option(names: Iterable[str], description: str) -> Decorator:
+    text = f"{description}, or your own, whose names become flags  [default: {CHOICES['protocol'].default}]"
+    metavar = "|".join([*names, "FILE.py:NAME"])
+    return click.option("--protocol", metavar=metavar, help=text, multiple=True, callback=_protocol_value)
+
+
+def typed_protocol() -> str | None:
+    """The value of `--protocol` as it was typed, if it loads a file."""
+    return click.get_current_context().meta.get(_TYPED_PROTOCOLS)
 
 
 def _protocol_value(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> object:
@@ -113,11 +122,12 @@ class StudyCommand(Command):
         items = [item for value in values for item in split_options(value)]
         if any(map(names_a_file, items)):
             protocols = ctx.meta[_USER_PROTOCOLS] = [protocol_from(item) for item in items]
-            ctx.meta[_USER_OPTIONS] = self._user_options(protocols)
+            ctx.meta[_USER_OPTIONS], ctx.meta[_TYPED_PROTOCOLS] = self._user_options(protocols), ",".join(items)
         return super().parse_args(ctx, args)
 
     def _user_options(self, protocols: list[Protocol]) -> list[click.Option]:
-        absent = {"parameter": "none, required", "setting": "none" if self.name == "evaluate" else "optimised"}
+        takes_settings = self.name in ("evaluate", "analyze", "fit")
+        absent = {"parameter": "none, required", "setting": "none" if takes_settings else "optimised"}
         names = {one.name for protocol in protocols if not protocol.is_built_in for one in protocol.own}
         return [
             click.Option([flag_of(name), name], **_quantity_fields(one, "VALUES", absent[one.role], one.valid_range))

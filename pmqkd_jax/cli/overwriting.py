@@ -5,12 +5,19 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from pmqkd_jax.atomic import as_path, is_standard_stream
-from pmqkd_jax.model.common import TARGETS
+from pmqkd_jax.model.common import BEST_KEY, TARGETS
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.protocols.register import SETTINGS
 
 # A CSV file has no metadata, so its command is inferred from the columns. The first match counts.
-_COLUMNS = {"simulate": {"setting"}, "limits": {"reach_km"}, "solve": {*TARGETS}, "optimize": {"key_rate"}}
+_COLUMNS = {
+    "simulate": {"setting", "basis", "count"},
+    "fit": {BEST_KEY},
+    "analyze": {"certified"},
+    "limits": {"reach_km"},
+    "solve": {*TARGETS},
+    "optimize": {"key_rate"},
+}
 _LONGEST_HEADER = 100_000
 
 

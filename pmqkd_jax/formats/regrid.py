@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmqkd_jax.formats.contents import NUMBERS, TEXT
-from pmqkd_jax.model.common import POINT, TARGETS, note_attrs
+from pmqkd_jax.model.common import BEST_KEY, POINT, RUN_BLOCK, TARGETS, note_attrs
 from pmqkd_jax.protocols.register import CHOICES, OUTCOMES, PARAMETERS, RELATIONS, SETTINGS, attrs_of
 
 if TYPE_CHECKING:
@@ -57,7 +57,9 @@ def regridded(columns: Columns, roles: Mapping[str, str]) -> xr.Dataset:
         role = roles.get(str(name))
         variable.attrs = note_attrs(str(name)) if role == "note" else {"role": role} if role else attrs_of(str(name))
     found = [name for name in results if name in (*PARAMETERS, *CHOICES)]
-    if "reach_km" in results:
+    if study_of_blocks(columns):
+        dataset.attrs["study"], found = study_of_blocks(columns), []
+    elif "reach_km" in results:
         dataset.attrs["study"] = "limits"
     elif found and (
         columns.keys() & TARGETS.keys() or (found[0] in PARAMETERS and not {"plob", "kept_s"} & {*columns})
@@ -66,6 +68,12 @@ def regridded(columns: Columns, roles: Mapping[str, str]) -> xr.Dataset:
     if found:
         dataset.attrs["best"] = ",".join(found)
     return dataset
+
+
+def study_of_blocks(columns: Columns) -> str | None:
+    """`fit` or `analyze`, if one of them wrote the table."""
+    marks = {"fit": BEST_KEY, "analyze": "certified"}
+    return next((study for study, mark in marks.items() if columns.keys() >= {RUN_BLOCK, "reason", mark}), None)
 
 
 def _writable(values: NDArray[Any]) -> NDArray[Any]:
@@ -96,6 +104,8 @@ def _inputs(columns: Columns, roles: Mapping[str, str]) -> list[str]:
     if boundary is None:
         return [name for name in names if name not in SETTINGS]
     before, after = names[:boundary], names[boundary:]
+    if study_of_blocks(columns):
+        return before
     others = [name for name in after if name in (*PARAMETERS, *TEXT) and name not in (*roles, "status")]
     links = [name for name in others if name in PARAMETERS]
     # The inputs that `solve` or `best` found come right after the status. Any other input among the results was moved

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmqkd_jax.formats.contents import NUMBERS, TEXT
-from pmqkd_jax.formats.regrid import regridded
-from pmqkd_jax.model.common import LINK, RESULTS, TARGETS
+from pmqkd_jax.formats.regrid import regridded, study_of_blocks
+from pmqkd_jax.model.common import LINK, OF_BLOCKS, RESULTS, RUN_BLOCK, STANDARD_ERROR, TARGETS
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.protocols.register import NEWER_CHOICES, OUTCOMES, PROTOCOLS, SETTINGS
 from pmqkd_jax.tables.reader import parse_table
@@ -47,10 +47,20 @@ def result_in(data: bytes, source: str) -> xr.Dataset:
         name: values if name in known or name in text or roles.get(name) == "note" else _as_labels(values)
         for name, values in table.columns.items()
     }
+    if study_of_blocks(columns):
+        outcomes = [name for name in columns if name in OF_BLOCKS or name.startswith(STANDARD_ERROR)]
+        roles = {name: role for name, role in roles.items() if name not in outcomes}
+        columns |= {name: _of_blocks(name, table.columns[name]) for name in outcomes if name not in (RUN_BLOCK, *known)}
     slices = columns.get("phase_slices")
     if slices is not None and np.all((np.abs(slices) < 2**53) & (slices == np.round(slices))):
         columns["phase_slices"] = slices.astype(np.int64)
     return regridded(columns, roles)
+
+
+def _of_blocks(name: str, texts: NDArray[np.str_]) -> NDArray[Any]:
+    if name == "reason":
+        return texts
+    return np.char.lower(texts) == "true" if name == "certified" else np.where(texts == "", "nan", texts).astype(float)
 
 
 def _roles(names: list[str], known: Collection[str], is_custom: bool) -> dict[str, str]:

@@ -27,11 +27,11 @@ Adapt = Callable[[dict[str, object], Mapping[str, object]], dict[str, object]]
 OTHER_KEYS = frozenset({
     "points", "profile", "bridge_gaps", "within", "best", "sensitivity", "in_db", "target", "device", "output", "plot",
     "variables", "scheduler", "workers", "chunk_points",
-    "per_sender", "kept_groups", "slack", "leaked_bits", "drift_deg", "post_compensate", "seed",
+    "per_sender", "kept_groups", "slack", "leaked_bits", "drift_deg", "post_compensate", "seed", "runs", "pool", "free",
     "select", "labels", "x", "y", "kind", "xlim", "ylim", "clim", "size", "title", "xlabel", "ylabel", "math",
     "plob", "measured",
 })  # fmt: skip
-_SWITCHES = {"sensitivity", "in_db", "post_compensate", "math", "bridge_gaps", "per_sender"}
+_SWITCHES = {"sensitivity", "in_db", "post_compensate", "math", "bridge_gaps", "per_sender", "pool"}
 INPUT_FILES = ("points", "profile", "measured")
 
 
@@ -142,7 +142,8 @@ def configurable(
     """A decorator that applies the argument `config`. It accepts the function's own keywords and those in `more`."""
 
     def decorate(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
-        takes = {*inspect.signature(function).parameters, *more}
+        own = list(inspect.signature(function).parameters)
+        takes = {*own, *more}
 
         @functools.wraps(function)
         def configured(*args: Any, **kwargs: Any) -> _Value:
@@ -150,8 +151,9 @@ def configurable(
             if isinstance(config, FromConfig | None):
                 return function(*args, **kwargs)
             given = {name: value for name, value in kwargs.items() if value is not None and name != "config"}
-            parameter = (args[0] if args else given.get("parameter")) if function.__name__ == "solve" else None
-            stored = stored_arguments(config, takes, given, adapt)
+            named = dict(zip(own, args, strict=False)) | given
+            parameter = named.get("parameter") if function.__name__ == "solve" else None
+            stored = stored_arguments(config, takes, named, adapt)
             return function(*args, **with_stored(stored, given, function.__name__, parameter))
 
         return configured

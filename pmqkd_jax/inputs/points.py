@@ -15,7 +15,7 @@ from pmqkd_jax.atomic import PathLike
 from pmqkd_jax.formats import results
 from pmqkd_jax.formats.contents import NUMBERS, TEXT, flat_columns
 from pmqkd_jax.model.checks import check_choice, range_message
-from pmqkd_jax.model.common import POINT, STATUSES, TARGETS
+from pmqkd_jax.model.common import BEST_KEY, INVALID, OF_BLOCKS, POINT, RUN_BLOCK, STANDARD_ERROR, STATUSES, TARGETS
 from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Quantity
@@ -36,7 +36,7 @@ _OUR_MARKS = {"plob_fibre", "discreteness", "asymptotic_bound", "plob_from_km", 
 
 
 def _is_result(names: Collection[str]) -> bool:
-    marks = len(_OUR_MARKS.intersection(names))
+    marks = len({*_OUR_MARKS, BEST_KEY}.intersection(names))
     return ("status" in names and marks >= 1) or ("key_rate" in names and marks >= 2)
 
 
@@ -117,6 +117,17 @@ def _tidy(spelling: str) -> str:
     return re.sub(r"[-\s]+", "_", spelling.strip().lower())
 
 
+def _fitted_links(table: Table, vocabulary: Vocabulary) -> Table:
+    """The links that `fit` found, each with its block, and without what is said of the fit."""
+    is_link = table.columns["status"] != STATUSES[INVALID]
+    if not is_link.all():
+        warn(f"{table.source}: left out {(~is_link).sum():,} of the blocks, which are invalid")
+    outcomes = {name for name in table.columns if name in OF_BLOCKS or name.startswith(STANDARD_ERROR)}
+    dropped = outcomes - {RUN_BLOCK, *vocabulary.names}
+    columns = {name: cells[is_link] for name, cells in table.columns.items() if name not in dropped}
+    return replace(table, columns=columns, rows=table.rows[is_link])
+
+
 def _checked(
     table: Table, protocols: Sequence[Protocol], *, settled: Collection[str] = (), labels: Collection[str] = ()
 ) -> Table:
@@ -135,6 +146,9 @@ def _checked(
     if not {*np.unique(table.columns.get("status", "ok")).tolist()} <= {*STATUSES, "pending"}:
         table = replace(table, is_result=False)
     columns, vocabulary = dict(table.columns), _vocabulary(protocols)
+    if table.is_result and {BEST_KEY, "status"} <= columns.keys():
+        table, settled = _fitted_links(table, vocabulary), [*settled, RUN_BLOCK]
+        columns = dict(table.columns)
     for name in (name for name in _text_names(protocols) if name in CHOICES and name in columns):
         check = (
             protocol_name if name == "protocol" else lambda text, name=name: check_choice(CHOICES[name], _tidy(text))

@@ -24,25 +24,25 @@ class Findings:
     status: str  # ok or no_key
     reason: str | None  # why there is no key
     key_bits: int
-    key_rate: float  # bits per round sent
+    key_rate: float | None  # bits per round sent, if the rounds are known
     bits_per_second: float | None
-    phase_error: float  # upper bound, discreteness included
-    discreteness: float
-    single_photon_clicks: float  # lower bound, over the kept groups
+    phase_error: float | None  # upper bound, discreteness included
+    discreteness: float | None
+    single_photon_clicks: float | None  # lower bound, over the kept groups
     groups: list[int]  # those kept; without key, those that came closest
     tilt: float | None
     chosen: list[str]  # which of groups, tilt and slack were chosen from the data
     family_size: int  # the number of candidates that share epsilon
     epsilon: float  # failure probability of the estimate, the choice included
-    secrecy: float  # √(2ε)
+    secrecy: float  # √(2ε) for phase matching, and otherwise ε
     correctness: float  # ε
-    finishing_bits: int  # spent on error verification and privacy amplification
-    bound: str
-    mu: float
-    nu: float
+    finishing_bits: int | None  # spent on error verification and privacy amplification
+    bound: str | None
+    mu: float | None
+    nu: float | None
     ec_efficiency: float
-    phase_slices: int
-    rounds: float
+    phase_slices: int | None
+    rounds: float | None
     clock_hz: float | None
     per_group: list[GroupResult]
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -70,6 +70,12 @@ class Findings:
     signal_slices: int | None = None
     p_bright: float | None = None
     dead_time_ns: float | None = None
+    # These are for the protocols other than phase matching, whose keys are never certified.
+    settings: dict[str, float] = dataclasses.field(default_factory=dict)  # declared, or from the rounds sent
+    results: dict[str, float] = dataclasses.field(default_factory=dict)  # what the key function reports
+    source: str | None = None  # the published analysis
+    unchecked: list[str] = dataclasses.field(default_factory=list)  # its steps that nobody has checked
+    unused: list[str] = dataclasses.field(default_factory=list)  # the cells that the key does not depend on
 
     @property
     def is_bright(self) -> bool:

@@ -1,113 +1,64 @@
-"""The text of an `Analysis`. Its own words are ASCII, so that any terminal or log can take them."""
+"""What every report is made of. Its own words are ASCII, so that any terminal or log can take them."""
 
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 
-from pmqkd_jax.lab.claim import WIDTH, claim
 from pmqkd_jax.lab.findings import Findings
 
-
-def report(result: Findings) -> str:
-    parts = (_headline, _each_sender, _warnings, _group_table, _notes, _estimate, _sources, _extinction, claim)
-    return "\n\n".join(filter(None, (part(result) for part in parts)))
+WIDTH = 100
 
 
-def _warnings(result: Findings) -> str:
-    return "\n".join(textwrap.fill(f"Warning: {text}.", WIDTH) for text in result.warnings)
+def paragraphs(*parts: str) -> str:
+    return "\n\n".join(filter(None, parts))
 
 
-def _notes(result: Findings) -> str:
+def filled(text: str, **indents: str) -> str:
+    """Wrapped, and without any control characters of a user's text."""
+    return textwrap.fill("".join(c if c.isprintable() else " " for c in text), WIDTH, **indents)  # type: ignore[arg-type]
+
+
+def bullets(items: Iterable[str]) -> str:
+    return "\n".join(filled(item, initial_indent="- ", subsequent_indent="  ") for item in items)
+
+
+def labelled(lines: Mapping[str, object]) -> str:
+    """A line for each label that has a text."""
+    indent = max(22, *(len(label) + 2 for label in lines))
+    return "\n".join(
+        filled(f"{label:<{indent}}{text}", subsequent_indent=" " * indent) for label, text in lines.items() if text
+    )
+
+
+def table(rows: Sequence[Sequence[str]], *, left: int = 0) -> str:
+    """Columns that are aligned to the right, but for the first `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligns = [str.ljust if index < left else str.rjust for index in range(len(widths))]
+    return "\n".join(
+        "  ".join(align(cell, width) for align, cell, width in zip(aligns, row, widths, strict=True)).rstrip()
+        for row in rows
+    )
+
+
+def warnings_text(warnings: Iterable[str]) -> str:
+    return "\n".join(filled(f"Warning: {text}.") for text in warnings)
+
+
+def notes_text(result: Findings) -> str:
     lines = []
     for column, cells in result.notes.items():
         for text in dict.fromkeys(cells.values()):
             rows = "; ".join(row for row, cell in cells.items() if cell == text)
-            line = "".join(c if c.isprintable() else " " for c in f"{column}: {text} ({rows})")
-            lines.append(textwrap.fill(line, WIDTH, subsequent_indent="  "))
+            lines.append(filled(f"{column}: {text} ({rows})", subsequent_indent="  "))
     return "\n".join(lines)
 
 
-def _headline(result: Findings) -> str:
+def headline(result: Findings) -> str:
     if result.reason:
-        return textwrap.fill(f"No key: {result.reason}.", WIDTH)
-    line = f"Key: {result.key_bits:,} bits, a key rate of {result.key_rate:.4e} bit/round"
-    line += f" over {result.rounds:.6g} rounds"
+        return filled(f"No key: {result.reason}.")
+    line = f"Key: {result.key_bits:,} bits"
+    if result.rounds is None:
+        return f"{line}. For a key rate, give rounds."
+    line += f", a key rate of {result.key_rate:.4e} bit/round over {result.rounds:.6g} rounds"
     return line if result.bits_per_second is None else f"{line} ({result.bits_per_second:.4g} bit/s)"
-
-
-def _group_table(result: Findings) -> str:
-    rows = [("group", "clicks", "errors", "error rate", "key bits")]
-    rows += [
-        (
-            str(group.group),
-            f"{group.clicks:,}",
-            "-" if group.errors is None else f"{group.errors:,}",
-            "-" if group.error_rate is None else f"{group.error_rate:.2%}",
-            "not kept" if group.key_bits is None else f"{round(group.key_bits):,}",
-        )
-        for group in result.per_group
-    ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
-
-
-def _senders(result: Findings) -> str:
-    if result.mu_a is None:
-        return f"mu = {result.mu / 2:g} and nu = {result.nu / 2:g}, if the two send equally"
-    return f"Alice mu = {result.mu_a:g} and nu = {result.nu_a:g}; Bob mu = {result.mu_b:g} and nu = {result.nu_b:g}"
-
-
-def _each_sender(result: Findings) -> str:
-    """With a bright decoy, one sender's intensities given as the totals overstate the key, and no check can tell."""
-    if not result.is_bright:
-        return ""
-    text = f"CHECK what EACH sender sent: {_senders(result)}."
-    if result.mu_a is None:
-        text += " The mu and nu that you gave are totals of both; if they are one sender's, this key is far too long."
-    return textwrap.fill(text, WIDTH)
-
-
-def _estimate(result: Findings) -> str:
-    def origin(name: str) -> str:
-        return "chosen from the data" if name in result.chosen else "declared"
-
-    kept = [group for group in result.per_group if group.kept]
-    clicks, disclosed = sum(group.clicks for group in kept), sum(group.disclosed for group in kept)
-    correction = f"f = {result.ec_efficiency:g} times the Shannon limit"
-    discreteness = "" if result.bound == "discrete" else f" ({result.discreteness:.1e} from discrete phases)"
-    lines = {
-        "protocol": result.is_bright and f"pm_bright, with {result.signal_slices} signal slices",
-        "intensities": f"mu = {result.mu:g} and nu = {result.nu:g}, taken as totals of both senders",
-        "from each sender": _senders(result),
-        "error correction": correction if result.leaked_bits is None else f"{result.leaked_bits:,.0f} bits leaked",
-        "kept groups": f"{', '.join(map(str, result.groups))} ({origin('groups')})",
-        "disclosed": disclosed and f"{disclosed:,} of their clicks, among which the errors were counted",
-        "key, by the sample": result.key_bits_range and "from {:,} to {:,} bits".format(*result.key_bits_range),
-        "bound": result.bound + ("" if result.bound == "chernoff" else " (this project's bound, not peer reviewed)"),
-        "tilt": result.tilt and f"{result.tilt:.4g} ({origin('tilt')})",
-        "slack": result.slack and f"{result.slack:.4g} ({origin('slack')})",
-        "single-photon clicks": f"at least {int(result.single_photon_clicks):,} of the {clicks:,} kept",
-        "phase error": f"at most {result.phase_error:.2%}{discreteness}",
-        "finishing cost": f"{result.finishing_bits} bits, for error verification and privacy amplification",
-    }
-    return "\n".join(f"{label:<22}{text}" for label, text in lines.items() if text)
-
-
-def _sources(result: Findings) -> str:
-    if result.intensity_error is not None:
-        return ""
-    text = "No uncertainty of the intensities was given, so they are taken as exact."
-    less = result.key_bits_at_1_percent
-    if less is not None:
-        text += f" An intensity_error of 1% would leave {less:,} bits, {1 - less / result.key_bits:.0%} fewer."
-    return textwrap.fill(text, WIDTH)
-
-
-def _extinction(result: Findings) -> str:
-    if result.key_bits_at_min_extinction in (None, result.key_bits):
-        return ""
-    text = (
-        f"The extinction is taken to be exactly {result.extinction_db:g} dB. If that is only a lower limit, give it as "
-        f"min_extinction_db, which would leave {result.key_bits_at_min_extinction:,} bits."
-    )
-    return textwrap.fill(text, WIDTH)

@@ -89,6 +89,19 @@ RESULTS: dict[str, Quantity] = by_name(
              description="greatest loss_db at which the rate passes PLOB"),
 )
 
+# What `analyze` and `fit` give for each block of counts, beside the key and the link's parameters.
+BEST_KEY = "best_key_bits"
+OF_BLOCKS: dict[str, Quantity] = by_name(
+    Quantity("block", label="Block", units="", description="the run, as the counts name it"),
+    Quantity("certified", label="Certified", units="", description="whether the key's security is claimed"),
+    Quantity("reason", label="Reason", units="", minor=True, description="why the block has no key, or is invalid"),
+    Quantity("p_value", low=0, high=1, label="p-value", style="log",
+             description="probability that counts which follow the model fit it this badly or worse"),
+    Quantity(BEST_KEY, label="Key at the best settings", units="bit", style="log",
+             description="the key that the fitted link is predicted to give at its best settings"),
+    Parameter("drift_deg", 0.0, label="Phase offset", units="deg", description="phase of Bob's light against Alice's"),
+)
+
 # Inputs of `solve`. The first is a result where it is PLOB.
 TARGETS: dict[str, Parameter] = by_name(
     Parameter("target", low=0, label="Target", units="bit/round", style="log",
@@ -119,6 +132,7 @@ OK, NO_KEY, NOT_CONVERGED, OUT_OF_REACH, ALWAYS_MET, INVALID = range(len(STATUSE
 
 # The dimension along which the rows of a points file lie.
 POINT = "point"
+RUN_BLOCK = "block"  # that along which several runs lie, and their column in a counts file
 NAME_ATTRS = {"long_name": "Name", "units": "", "description": "the link's name, as the user gave it"}
 
 
@@ -129,3 +143,13 @@ def note_attrs(name: str) -> dict[str, str]:
 
 def sensitivity_to(name: str) -> Quantity:
     return Quantity(f"sensitivity_{name}", label=f"Sensitivity to {name}", description=f"d ln key_rate / d ln {name}")
+
+
+STANDARD_ERROR = "stderr_"  # before the name of a fitted parameter
+
+
+def standard_error_of(fitted: Quantity) -> Quantity:
+    description = f"standard error of {fitted.name}; empty where that is an upper limit"
+    return Quantity(
+        STANDARD_ERROR + fitted.name, label=f"{fitted.label}, error", units=fitted.units, description=description
+    )

@@ -15,7 +15,7 @@ from pathlib import Path
 
 _MOST_LISTED = 12
 _MOST_SUGGESTED = 3
-_record: ContextVar[list[str] | None] = ContextVar("record", default=None)
+_record: ContextVar[tuple[list[str], bool] | None] = ContextVar("record", default=None)
 
 
 class InputError(ValueError):
@@ -32,9 +32,10 @@ class ModelWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a ModelWarning that points at the user's own line, however deep in the package it arises."""
-    record = _record.get()
-    if record is not None:
-        record.append(message)
+    record, is_silent = _record.get() or ([], False)
+    record.append(message)
+    if is_silent:
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pmqkd_jax."):
         frame, level = frame.f_back, level + 1
@@ -42,10 +43,10 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """Collect the text of each warning within the block, regardless of the warning filters."""
+def recorded_warnings(*, silent: bool = False) -> Iterator[list[str]]:
+    """Collect the text of each warning within the block, regardless of the warning filters. If `silent`, issue none."""
     record: list[str] = []
-    token = _record.set(record)
+    token = _record.set((record, silent))
     try:
         yield record
     finally:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pmqkd_jax.model.grid import Variable
 
@@ -18,7 +18,7 @@ class Result:
     sizes: dict[str, int]
     coords: dict[str, Variable]
     data_vars: dict[str, Variable]
-    attrs: dict[str, str]
+    attrs: dict[str, Any]
     described: dict[str, dict[str, str]]  # each variable's own attributes
 
     def to_xarray(self) -> xr.Dataset:

@@ -48,14 +48,15 @@ def plot(
     """Draw results: by default the key rate against distance with PLOB, and a line for each other value.
 
     Args:
-        *results: Datasets or paths of saved results, or one list of them.
+        *results: Datasets, a `Fit`, or paths of saved results, or one list of them.
         ax: The Matplotlib axes to draw on; for a figure of panels, a sequence with one for each.
             By default a new pyplot figure.
         x: The coordinate along the x axis. By default the distance or loss, or a much longer axis.
         y: The variable to draw, which is the colour in a heat map. By default `key_rate`; for `limits` the
             reach, and for `solve` the parameter that was solved for. After `best`, a heat map shows the winner.
-        kind: `"lines"`, `"heatmap"`, `"settings"` (a panel for each setting that applies), or `"profile"` (a pass's
-            loss against time). The default is `"profile"` for one pass, a heat map for two long axes, else lines.
+        kind: `"lines"`, `"heatmap"`, `"settings"` (a panel for each setting that applies), `"profile"` (a pass's
+            loss against time) or `"fit"`. The last two are the default for one pass and for a fit; otherwise it is a
+            heat map for two long axes, or else lines.
         select: A slice by coordinate value, as for `load`. Of a .zarr or .nc file only what is drawn is read.
         labels: A legend entry for each result, printed as it is. By default what differs between the
             results, or else their file names.
@@ -110,7 +111,7 @@ def draw(
     """`plot`, with `new_figure` to make the figure if `ax` is None."""
     options = checked_options(**given)
 
-    from pmqkd_jax.plots import heatmap, layout, lines, profile, sources
+    from pmqkd_jax.plots import fits, heatmap, layout, lines, profile, sources
     from pmqkd_jax.plots.canvas import Canvas
 
     canvas = Canvas(ax, new_figure, options)
@@ -119,6 +120,11 @@ def draw(
         if options.kind == "profile" or (is_one_pass and not (options.kind or options.x or options.y)):
             check_kind(options, "profile")
             return profile.draw_profile(opened, canvas)
+        is_one_fit = len(opened) == 1 and fits.is_fit(opened[0].dataset)
+        if options.kind == "fit" or (is_one_fit and not (options.kind or options.x or options.y)):
+            check_kind(options, "fit")
+            panels = fits.draw_fit(opened, canvas)
+            return panels[0] if len(panels) == 1 else np.array(panels)
         winners = [name for name in layout.winners_of(opened, only_text=True) if options.y in (None, name)]
         y = layout.choose_y(opened, None if winners else options.y)
         x = layout.choose_x(opened, y, options.x)

@@ -69,8 +69,8 @@ def choose_y(sources: Sequence[Source], y: str | None) -> str:
         first = sources[0].dataset
         shared = [name for name in shared if name not in _best(first)] or shared
         inputs = [name for name in shared if _is_input(name, first[name].attrs)]
-        of_pass = ["key_bits"] if "kept_s" in first.variables else []
-        answers = [name for name in (*of_pass, "key_rate", "reach_km", "reach_db") if name in shared]
+        of_blocks = ["key_bits"] if first.variables.keys() & {"kept_s", "certified"} else []
+        answers = [name for name in (*of_blocks, "key_rate", "reach_km", "reach_db") if name in shared]
         y = next(iter([*inputs, *answers, *shared]), "key_rate")
     for source, names in zip(sources, numbers, strict=True):
         if y in names:

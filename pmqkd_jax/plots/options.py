@@ -10,7 +10,7 @@ from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.plots.ranges import Limits, limits_of
 from pmqkd_jax.plots.text import PLOB_LABELS, markup
 
-KINDS = ("lines", "heatmap", "settings", "profile")
+KINDS = ("lines", "heatmap", "settings", "profile", "fit")
 PLOBS = (*PLOB_LABELS, "none")
 WIDTHS = {"column": 3.4, "page": 7.0}  # inches, in a journal of two columns
 
@@ -73,6 +73,8 @@ def check_kind(options: Options, kind: str | None) -> None:
     given = [name for name in ("x", "y", "plob", "measured") if getattr(options, name) is not None]
     if kind == "profile" and given:
         raise InputError(f"kind profile draws a pass's loss against time, and takes no {given[0]}")
+    if kind == "fit" and (given or options.ylim):
+        raise InputError(f"kind fit draws all that was fitted, and takes no {(given or ['ylim'])[0]}; give y alone")
     if kind != "settings":
         return
     if options.y is not None:

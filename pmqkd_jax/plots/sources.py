@@ -60,6 +60,8 @@ def _open(result: object, stack: ExitStack) -> xr.Dataset:
         return result.to_dataset()
     if isinstance(result, xr.Dataset):
         return result
+    if hasattr(result, "correlations") and hasattr(result, "to_xarray"):  # a `Fit`
+        return result.to_xarray()
     if not isinstance(result, str | os.PathLike):
         raise InputError(f"plot takes results (xarray.Dataset) or their paths, got {type(result).__name__}")
     return stack.enter_context(open_result(result))

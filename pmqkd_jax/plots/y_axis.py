@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import ScalarFormatter
 
 from pmqkd_jax.model.grid import Floats
+from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.plots.curves import Curve
 from pmqkd_jax.plots.layout import FEW
 from pmqkd_jax.plots.plob import Bound
@@ -29,8 +30,12 @@ def set_y_axis(ax: Axes, variable: xr.DataArray) -> None:
     if has_log_scale(variable):
         ax.set_yscale("log")
     else:
-        ax.yaxis.set_major_formatter(ScalarFormatter(useOffset=False, useMathText=True))
-        format_ticks(ax.yaxis, quantity_in(variable))
+        set_linear_ticks(ax, quantity_in(variable))
+
+
+def set_linear_ticks(ax: Axes, quantity: Quantity) -> None:
+    ax.yaxis.set_major_formatter(ScalarFormatter(useOffset=False, useMathText=True))
+    format_ticks(ax.yaxis, quantity)
 
 
 def linear_limits(

@@ -5,7 +5,17 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
-from pmqkd_jax.model.common import LENGTHS, NAME_ATTRS, RESULTS, TARGETS, WINDOW
+from pmqkd_jax.model.common import (
+    BEST_KEY,
+    LENGTHS,
+    NAME_ATTRS,
+    OF_BLOCKS,
+    RESULTS,
+    STANDARD_ERROR,
+    TARGETS,
+    WINDOW,
+    standard_error_of,
+)
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Choice, Quantity, by_name
 from pmqkd_jax.model.variants import Variants, merged
@@ -26,6 +36,7 @@ PARAMETERS, _SETTINGS, _RESULTS, _QUANTITIES, _CHOICES = (
 SETTINGS = WINDOW | _SETTINGS
 _RATES = {name: RESULTS[name] for name in ("key_rate", "status", "bits_per_second", "key_bits")}
 QUANTITIES: dict[str, Quantity] = PARAMETERS | SETTINGS | _RATES | _RESULTS | _QUANTITIES
+QUANTITIES[BEST_KEY] = OF_BLOCKS[BEST_KEY]  # it marks a table as a result of `fit`
 RELATIONS = tuple(dict.fromkeys(relation for protocol in PROTOCOLS.values() for relation in protocol.relations))
 # Those that version 0.1 lacked, so that a program may use their names for something else.
 NEWER_PARAMETERS = PARAMETERS.keys() - {
@@ -75,8 +86,14 @@ def attrs_of(name: str, variants: Variants | None = None) -> dict[str, str]:
         users = {one.name for protocol in variants.protocols if not protocol.is_built_in for one in protocol.own}
         own = {"role": quantity.role, "symbol": quantity.symbol, "style": quantity.style}
         return quantity.attrs | {key: text for key, text in own.items() if text and name in users}
-    known = QUANTITIES.get(name) or CHOICES.get(name)
+    known = QUANTITIES.get(name) or CHOICES.get(name) or _of_blocks(name, variants.quantities if variants else {})
     return known.attrs if known else {}
+
+
+def _of_blocks(name: str, own: Mapping[str, Quantity]) -> Quantity | None:
+    """A variable that only the results of `analyze` and `fit` have."""
+    fitted = {**PARAMETERS, **OF_BLOCKS, **own}.get(name.removeprefix(STANDARD_ERROR))
+    return standard_error_of(fitted) if fitted and name.startswith(STANDARD_ERROR) else OF_BLOCKS.get(name)
 
 
 def quantity_of(name: str, attrs: Mapping[Hashable, object] | Mapping[str, object] | None = None) -> Quantity:
@@ -84,6 +101,8 @@ def quantity_of(name: str, attrs: Mapping[Hashable, object] | Mapping[str, objec
     attrs = attrs or {}
     if name in QUANTITIES and "role" not in attrs:
         return QUANTITIES[name]
+    if name in OF_BLOCKS and attrs.get("description") == OF_BLOCKS[name].description:
+        return OF_BLOCKS[name]
     fields = {"label": "long_name", "units": "units", "symbol": "symbol", "style": "style"}
     given: dict[str, Any] = {field: str(attrs[key]) for field, key in fields.items() if key in attrs}
     return Quantity(name, **given)

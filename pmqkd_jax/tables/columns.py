@@ -20,6 +20,7 @@ from pmqkd_jax.tables.cells import cell_of, read_number, visible
 from pmqkd_jax.tables.headers import Header
 
 OTHER_MARK = {".": ",", ",": "."}
+_MOST_DIGITS = 20
 _THREE_DECIMALS = re.compile(r"\.[0-9]{3}\n")
 
 
@@ -51,7 +52,8 @@ class NumberColumn:
         self.header, self.whole = header, whole
         self.quantity = header.quantity or Quantity(header.name)
         self.marks: set[str] = set()  # the decimal marks of its unambiguous cells
-        self.exact: list[Decimal | None] = []  # kept for whole numbers only
+        self.exact: list[Decimal | int | None] = []  # kept for whole numbers only
+        self.faults: dict[int, str] = {}  # likewise: a cell that is no whole number spoils only its own row
         self.others: dict[str, list[int]] = {}  # the cells whose unit makes them another quantity, by its name
         self._factor = header.factor
         self._blocks: list[Floats] = []
@@ -62,7 +64,8 @@ class NumberColumn:
 
     def extend(self, cells: Sequence[str], *, all_text: bool) -> None:
         """Add cells. `all_text` promises that none is a `NumericCell`, which allows the fast path."""
-        values = self._read_fast(cells) if all_text and not (self.whole or self._factor != 1) else None
+        fast = self._read_digits if self.whole else self._read_fast
+        values = fast(cells) if all_text and self._factor == 1 else None
         if values is None:
             exact = [self._read_cell(self._count + offset, cell) for offset, cell in enumerate(cells)]
             values = np.array([math.nan if value is None else float(value) for value in exact])
@@ -88,14 +91,25 @@ class NumberColumn:
         values = np.concatenate(self._blocks)
         self._blocks.clear()
         for ambiguous in self._ambiguous:
-            value = self._resolve(ambiguous, self.marks or file_marks, default_mark)
+            try:
+                value = self._resolve(ambiguous, self.marks or file_marks, default_mark)
+            except CellError as error:
+                self._refuse(ambiguous.position, error)
+                continue
             values[ambiguous.position] = float(value)
             if self.whole:
                 self.exact[ambiguous.position] = value
         for index, count in enumerate(self.exact):
-            if count is not None and not (count.is_finite() and count == count.to_integral_value()):
-                raise CellError(index, f"{count} is not a whole number")
+            if isinstance(count, Decimal) and not (count.is_finite() and count == count.to_integral_value()):
+                self._refuse(index, f"{count} is not a whole number")
+        for index in self.faults:
+            self.exact[index] = None
         return values
+
+    def _refuse(self, index: int, cause: object) -> None:
+        if not self.whole:
+            raise CellError(index, cause) from None
+        self.faults.setdefault(index, str(cause))
 
     def split(self, values: Floats) -> dict[str, Floats]:
         """One column for each quantity that the cells' units select, with NaN in the rows of the other quantities."""
@@ -105,6 +119,15 @@ class NumberColumn:
         for name, places in self.others.items():
             names[places] = name
         return {name: np.where(names == name, values, np.nan) for name in dict.fromkeys(names[~np.isnan(values)])}
+
+    def _read_digits(self, cells: Sequence[str]) -> Floats | None:
+        """Parse a block of whole numbers; None unless each cell is empty or plain digits."""
+        text = "".join(cells)
+        if text and not (text.isascii() and text.isdigit() and max(map(len, cells)) < _MOST_DIGITS):
+            return None
+        exact = [int(cell) if cell else None for cell in cells]
+        self.exact += exact
+        return np.array(exact, float)
 
     def _read_fast(self, cells: Sequence[str]) -> Floats | None:
         """Parse a block with `float`; None unless that is certain to agree with `_read_cell`."""
@@ -134,7 +157,8 @@ class NumberColumn:
         try:
             name, readings = self._readings(cell)
         except InputError as error:
-            raise CellError(index, error) from None
+            self._refuse(index, error)
+            return None
         if not readings:
             return None
         if name != self.quantity.name:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -38,8 +37,9 @@ class Table:
     source: str
     columns: dict[str, NDArray[Any]]
     rows: NDArray[np.int64]  # the line or sheet row number of each row of data
-    whole_numbers: dict[str, list[Decimal | None]] = field(default_factory=dict)
+    whole_numbers: dict[str, list[Decimal | int | None]] = field(default_factory=dict)  # with every digit
     is_result: bool = False  # a study wrote it, so its settings are outputs and not fixed inputs
+    faults: dict[int, str] = field(default_factory=dict)  # by index, of rows whose whole numbers cannot all be read
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -48,11 +48,11 @@ class Table:
         """The location of the row at `index`, or of one cell in it, for messages."""
         return f"{self.source}, row {self.rows[index]}" + (f", column {column}" if column else "")
 
-    def exact(self, column: str) -> list[Decimal | None]:
-        """A column's numbers, with None for an empty cell. Those of a `whole` column keep every digit."""
-        if column in self.whole_numbers:
-            return self.whole_numbers[column]
-        return [None if math.isnan(value) else Decimal(repr(value)) for value in self.columns[column].tolist()]
+    def add_whole(self, parser: NumberColumn) -> None:
+        """Keep the exact numbers of a finished column, with None for a cell that is empty or at fault."""
+        self.whole_numbers[parser.header.name] = parser.exact
+        for index, cause in parser.faults.items():
+            self.faults.setdefault(index, f"{self.where(index, parser.header.name)}: {cause}")
 
 
 def read_table(path: PathLike, **columns: Any) -> Table:
@@ -71,8 +71,8 @@ def parse_table(
 ) -> Table:
     """Read delimited text, an .xlsx workbook or Parquet, with columns among `numbers` and `text`, and notes.
 
-    If `exact`, the numbers must be integers, which `Table.exact` gives with every digit. `is_result` decides from the
-    known columns whether the package wrote the table: then no row may be short, and unknown columns are kept as text.
+    If `exact`, the numbers must be integers, and the caller must see to the table's `faults`. `is_result` decides from
+    the known columns whether the package wrote the table: then no row may be short, and unknown columns stay as text.
     """
     return parse_with(Vocabulary({**numbers, **dict.fromkeys(text)}), data, source, exact, is_result)
 
@@ -174,7 +174,7 @@ def typed_table(source: str, columns: Iterable[tuple[Header | None, NDArray[Any]
         with naming_cells(source, table.rows, header.name):
             _add_columns(table, parser.read_values(values) if parser else {header.name: texts_of(values)})
         if parser and exact:
-            table.whole_numbers[header.name] = parser.exact
+            table.add_whole(parser)
     return table
 
 
@@ -214,14 +214,15 @@ def _read_columns(
         raise InputError(f"{sheet.source} has a header in row {sheet.header[0]}, but no rows below it")
 
     marks = set().union(*(parser.marks for parser in parsers.values()))
-    whole = {name: parser.exact for name, parser in parsers.items() if parser.whole}
-    table = Table(sheet.source, {}, np.array(rows, dtype=np.int64), whole)
+    table = Table(sheet.source, {}, np.array(rows, dtype=np.int64))
     for name in (header.name for header in headers if header):
         with naming_cells(sheet.source, rows, name):
             if name in texts:
                 _add_columns(table, {name: _text_array(texts[name])})
             else:
                 _add_columns(table, parsers[name].split(parsers[name].finish(marks, sheet.default_mark)))
+    for parser in parsers.values() if exact else ():
+        table.add_whole(parser)
     return table
 
 

@@ -146,7 +146,6 @@ def test_rows_are_numbered_as_an_editor_shows_them(read):
     table = read('Title\n\nname,distance_km\n"two\nlines",1\n\nb,\nc,NaN\n')
     assert table.rows.tolist() == [4, 7, 8]
     assert table.where(1, "distance_km").endswith("links.csv, row 7, column distance_km")
-    assert table.exact("distance_km") == [1, None, None]
 
 
 def test_evidence_from_a_late_block_settles_an_early_cell(read):
@@ -168,7 +167,7 @@ def test_evidence_from_a_late_block_settles_an_early_cell(read):
 def test_whole_numbers_keep_every_digit(read, row, expected):
     header = next(mark for mark in "\t;," if mark in row).join(COUNTS)
     table = read(f"{header}\n{row}", numbers=COUNTS, text=(), exact=True)
-    assert [table.exact(name)[0] for name in COUNTS] == [count and Decimal(count) for count in expected]
+    assert [table.whole_numbers[name][0] for name in COUNTS] == [count and Decimal(count) for count in expected]
 
 
 @pytest.mark.parametrize(
@@ -182,8 +181,8 @@ def test_whole_numbers_keep_every_digit(read, row, expected):
     ],
 )
 def test_a_fractional_count_is_never_taken_for_thousands(read, content, message):
-    with pytest.raises(InputError, match=message):
-        read(content, numbers=COUNTS, text=(), exact=True)
+    table = read(content, numbers=COUNTS, text=(), exact=True)
+    assert message in table.faults[0] and table.whole_numbers["clicks"] == [None]
 
 
 def test_another_code_page_is_not_garbled_silently(read):

@@ -39,3 +39,13 @@ def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
             sifted = live * probability**2 * settings[f"p_{setting}"]
             counts |= {f"{basis}_{setting}": sifted * click, f"{basis}_{setting}_errors": sifted * error}
     return counts
+
+
+def recorded_counts(link: Fields, settings: Fields) -> dict[str, Array]:
+    """All that a run records, in one round: also the rounds in which both chose each basis, at each intensity."""
+    bases = (("key", settings.p_basis), ("test", 1 - settings.p_basis))
+    return expected_counts(link, settings) | {
+        f"sent_{basis}_{setting}": probability**2 * settings[f"p_{setting}"]
+        for basis, probability in bases
+        for setting in ("signal", "weak", "vacuum")
+    }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,7 +32,33 @@ def pairing_rate(link: Fields, clicks: Array) -> Array:
     return clicks * ratio(in_time, 1 + in_time)
 
 
+def _pairing_trials(link: Fields, clicks: Array) -> Array:
+    """How many independent trials a round is worth, for the number of pairs to be binomial with its true variance.
+
+    Pairing is a renewal process. The variance of its count is its mean times 1 − [q·w(1 + w) + 2q·g]/(1 + w)², where
+    g is the mean gap to the next click, counted as 0 if that is not in time. With a long interval the factor is ½.
+    """
+    log_quiet, skipped = log1p(-clicks), link.get("pairing_gap", 1.0) - 1
+    span = jnp.minimum(link.pairing_interval, LONGEST_INTERVAL) - skipped
+    late, in_time = jnp.exp(span * log_quiet), -jnp.expm1(span * log_quiet)
+    # q·g/w, which lies between q·L₀ and q·L.
+    gap = clicks * skipped + jnp.maximum(1 - ratio(clicks * span * late, in_time), clicks)
+    w = in_time * jnp.exp(skipped * log_quiet)
+    return ratio(clicks * (1 + w), clicks * (1 + w) + 2 * gap)
+
+
 def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
+    """Those of the `recorded_counts` that the key needs."""
+    return _counts(link, settings)[0]
+
+
+def recorded_counts(link: Fields, settings: Fields) -> dict[str, Array]:
+    """All pairs that a run records, in one round, and the `trials` among which they are drawn."""
+    counts, others = _counts(link, settings)
+    return counts | others() | {"trials": _pairing_trials(link, counts["clicks"])}
+
+
+def _counts(link: Fields, settings: Fields) -> tuple[dict[str, Array], Callable[[], dict[str, Array]]]:
     """r(q) times the chance of each kind of pair. A click of signal against weak is dropped before pairing."""
     (alice, bob), dark = senders_on(link, settings), dark_of(link)
     weak, signal = arriving(alice, bob, "nu"), arriving(alice, bob, "mu")
@@ -59,8 +87,16 @@ def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
     mean, square = weak[0] if alice is bob else (weak[0] + weak[1]) / 2, weak[0] * weak[1]
     y = no_click_chance(dark, mean)
     weight = ratio(alice.p_weak * bob.p_weak * y, total)
-    excess = misalignment_with_drift(link, clicks) * bessel_excess(4 * square) - 2 * y * bessel_excess(square)
-    wrong = (weight * click_chance(dark, mean)) ** 2 + weight * (weight * excess)
+
+    def wrong_tests(misalignment: Array | float) -> Array:
+        excess = misalignment * bessel_excess(4 * square) - 2 * y * bessel_excess(square)
+        wrong = (weight * click_chance(dark, mean)) ** 2 + weight * (weight * excess)
+        return pairs * 4 * wrong / link.phase_slices
+
+    def others() -> dict[str, Array]:
+        """At a misalignment of ½, half of all tests are wrong."""
+        return {"ws": pairs * 2 * wv * vs, "sw": pairs * 2 * sv * vw, "dd": 2 * wrong_tests(0.5)}
+
     (n_wv, n_sv, n_dv), (n_vw, n_vs, n_vd) = lone
     return {
         "vv": pairs * vv * vv,
@@ -68,6 +104,6 @@ def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
         "ww": pairs * 2 * (vw * wv + vv * ww),
         "ss": pairs * 2 * (vs * sv + vv * ss),
         "ss_errors": pairs * 2 * vv * ss,
-        "dd_errors": pairs * 4 * wrong / link.phase_slices,
+        "dd_errors": wrong_tests(misalignment_with_drift(link, clicks)),
         "clicks": clicks,
-    }
+    }, others

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,9 +31,7 @@ class Estimates(NamedTuple):
     discreteness: Array  # one number
 
 
-# Its name marks its entries in the compilation cache as ours.
-@partial(jax.jit, static_argnames=("bound", "scheme"))
-def pmqkd_estimates(
+def estimates(
     counts: Fields, settings: Fields, run: Fields, fractions: Array | None, bound: str, scheme: Scheme
 ) -> Estimates:
     """`settings.kept` and `counts.kept_share` have a row for each J.
@@ -75,3 +71,12 @@ def pmqkd_estimates(
         bits=bits - jnp.sum(allowance, axis=1, where=settings.kept),
         discreteness=jnp.where(counts.signal > 0, key.results.get("discreteness", 0.0), 0.0),
     )
+
+
+def best_candidate(found: Estimates, is_usable: Array) -> Array:
+    """The index of the J to report: one that refutes the bound, else that of most key, else the closest to key."""
+    # A search would be drawn to just those groups whose clicks are missing.
+    refutes = is_usable & (found.single_photon_clicks > found.clicks)
+    bits = jnp.where(is_usable, found.bits, -jnp.inf)
+    closeness = jnp.where(found.clicks > 0, bits / jnp.maximum(found.clicks, 1), jnp.where(is_usable, -1e300, -jnp.inf))
+    return jnp.select([refutes.any(), bits.max() > 0], [refutes.argmax(), bits.argmax()], closeness.argmax())

@@ -19,7 +19,7 @@ TOLERANCE = 1e-4  # by which settings that are all given may miss the condition,
 _Values = Mapping[str, Any]
 
 
-def _imbalance(settings: _Values) -> Any:
+def imbalance_of(settings: _Values) -> Any:
     """The left side of the condition over the right."""
     xp = settings["mu_a"].__array_namespace__()
     alice, bob = (
@@ -46,7 +46,7 @@ def _changed(settings: _Values, sender: str, way: str) -> dict[str, Any]:
     signal, weak, vacuum = (settings[f"p_{name}{sender}"] for name in ("signal", "weak", "vacuum"))
     xp, exponent = signal.__array_namespace__(), -1 if sender == "_a" else 1
     ones = {name + sender: xp.ones_like(signal) for name in way.split()}
-    factor = _imbalance({**settings, **ones}) ** exponent  # what ν·p_v/p_s must be, in units of those that stay
+    factor = imbalance_of({**settings, **ones}) ** exponent  # what ν·p_v/p_s must be, in units of those that stay
     if way == "nu":
         return {f"nu{sender}": factor}
     if way == "p_vacuum p_signal":
@@ -83,7 +83,7 @@ def faults(low: _Values, high: _Values, is_free: _Values) -> Faults:
         f"{condition}, which a search meets through a weak intensity, or two probabilities of a sender. {advice}",
         (),
     )
-    imbalance = _imbalance(high)
+    imbalance = imbalance_of(high)
     is_off = is_closed & is_pinned & (abs(imbalance - 1) > TOLERANCE)
     yield (
         is_off,

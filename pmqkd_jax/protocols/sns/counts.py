@@ -71,3 +71,19 @@ def expected_counts(link: Fields, settings: Fields) -> dict[str, Array]:
         "ss": live * (alice.p_signal * bob.p_signal) * gain_from_both(link, *signal),
         "test_errors": live * share_of_tests(settings) * _wrong_click(link, *weak, settings.window_rad),
     }
+
+
+def recorded_counts(link: Fields, settings: Fields) -> dict[str, Array]:
+    """All that a run records, in one round. `ww` and `sent_ww` leave out the tests, `test` and `sent_test`."""
+    alice, bob = senders_on(link, settings)
+    live, weak, signal = station_live_fraction(link, alice, bob), arriving(alice, bob, "nu"), arriving(alice, bob, "mu")
+    names = {"v": "p_vacuum", "w": "p_weak", "s": "p_signal"}
+    sent = {a + b: alice[names[a]] * bob[names[b]] for a in names for b in names}
+    lit = {"ww": weak, "ws": (weak[0], signal[1]), "sw": (signal[0], weak[1])}
+    counts = {pair: live * sent[pair] * gain_from_both(link, *light) for pair, light in lit.items()}
+    # At a misalignment of ½, half of all clicks are wrong.
+    tests = share_of_tests(settings)
+    counts["test"] = 2 * live * tests * _wrong_click(Fields(link, misalignment=0.5), *weak, settings.window_rad)
+    counts["ww"] = jnp.maximum(counts["ww"] - counts["test"], 0.0)
+    sent |= {"test": tests, "ww": jnp.maximum(sent["ww"] - tests, 0.0)}
+    return expected_counts(link, settings) | counts | {f"sent_{name}": share for name, share in sent.items()}

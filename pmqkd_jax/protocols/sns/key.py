@@ -38,6 +38,7 @@ class Pairs(NamedTuple):
     made: Array  # n_g
     kept: Array  # n′
     qber: Array  # E′
+    share: Array | float = 1.0  # the part of the min(Z₀, Z₁) possible pairs that is made
 
 
 def paired(vv: Array, vs: Array, sv: Array, ss: Array) -> Pairs:
@@ -48,30 +49,52 @@ def paired(vv: Array, vs: Array, sv: Array, ss: Array) -> Pairs:
     return Pairs(zeros, ones, made, made * (right + wrong), ratio(wrong, right + wrong + TINY))
 
 
-def _single_photons(n: Fields, settings: Fields, rounds: Array, confidence: Array) -> tuple[tuple[Array, Array], Array]:
+def _pairs_of(n: Fields) -> Pairs:
+    """A measured run has `paired_sent`, `paired` and `paired_errors`: the pairs made, kept, and wrong among those."""
+    pairs = paired(n.vv, n.vs, n.sv, n.ss)
+    if "paired" not in n:
+        return pairs
+    share = jnp.minimum(ratio(n.paired_sent, pairs.made), 1.0)
+    return pairs._replace(made=n.paired_sent, kept=n.paired, qber=ratio(n.paired_errors, n.paired + TINY), share=share)
+
+
+def _rounds_sent(n: Fields, settings: Fields, rounds: Array) -> Fields:
+    """N_ab = N·p_a·p_b and N_T, unless a measured run has its own, such as `sent_vs`."""
+    if "sent_test" in n:
+        return Fields({name.removeprefix("sent_"): n[name] for name in n if name.startswith("sent_")})
+    alice, bob = each_senders(settings)
+
+    def alone(own: Fields, other: Fields) -> tuple[Array, Array]:
+        return rounds * (other.p_vacuum * own.p_weak), rounds * (other.p_vacuum * own.p_signal)
+
+    (wv, sv), (vw, vs) = for_each_sender(alone, (alice, bob), (bob, alice))
+    quiet, tests = rounds * (alice.p_vacuum * bob.p_vacuum), rounds * share_of_tests(settings)
+    return Fields(vv=quiet, wv=wv, sv=sv, vw=vw, vs=vs, test=tests)
+
+
+def _single_photons(n: Fields, sent: Fields, settings: Fields, confidence: Array) -> tuple[tuple[Array, Array], Array]:
     """Lower limits on the yields Y₁ of one photon from Alice and from Bob, and an upper limit on their phase error e₁.
 
     That is not capped at ½.
     """
     alice, bob = each_senders(settings)
-    quiet = alice.p_vacuum * bob.p_vacuum
 
-    def upper(count: Array, share: Array) -> Array:
-        return ratio(rounded_up(expected_upper(count, confidence)), rounds * share)
+    def upper(count: Array, rounds: Array) -> Array:
+        return ratio(rounded_up(expected_upper(count, confidence)), rounds)
 
-    def lower(count: Array, share: Array) -> Array:
-        return ratio(rounded_down(expected_lower(count, confidence)), rounds * share)
+    def lower(count: Array, rounds: Array) -> Array:
+        return ratio(rounded_down(expected_lower(count, confidence)), rounds)
 
-    background = upper(n.vv, quiet)
+    background = upper(n.vv, sent.vv)
 
-    def single_yield(own: Fields, other: Fields, weak_clicks: Array, signal_clicks: Array) -> Array:
+    def single_yield(own: Fields, n_weak: Array, weak_sent: Array, n_signal: Array, signal_sent: Array) -> Array:
         mu, nu = own.mu, own.nu
-        weak = jnp.exp(nu) * lower(weak_clicks, other.p_vacuum * own.p_weak) - background
-        signal = jnp.exp(mu) * upper(signal_clicks, other.p_vacuum * own.p_signal) - background
+        weak = jnp.exp(nu) * lower(n_weak, weak_sent) - background
+        signal = jnp.exp(mu) * upper(n_signal, signal_sent) - background
         return ratio(mu, mu - nu) * ratio(weak - ratio(nu, mu) ** 2 * signal, nu)
 
-    y_a, y_b = for_each_sender(single_yield, (alice, bob, n.wv, n.sv), (bob, alice, n.vw, n.vs))
-    seen = jnp.exp(alice.nu + bob.nu) * upper(n.test_errors, share_of_tests(settings)) - lower(n.vv, quiet) / 2
+    y_a, y_b = for_each_sender(single_yield, (alice, n.wv, sent.wv, n.sv, sent.sv), (bob, n.vw, sent.vw, n.vs, sent.vs))
+    seen = jnp.exp(alice.nu + bob.nu) * upper(n.test_errors, sent.test) - lower(n.vv, sent.vv) / 2
     errors, singles = ratio(seen, alice.nu), y_a + (y_b if alice is bob else ratio(bob.nu, alice.nu) * y_b)
     is_useful = are_apart(alice.mu, alice.nu) & are_apart(bob.mu, bob.nu) & (y_a > 0) & (y_b > 0) & (errors < jnp.inf)
     error = ratio(jnp.where(is_useful, positive_part(errors), 0.5), jnp.where(is_useful, singles, 1.0))
@@ -88,7 +111,7 @@ def _after_pairing(
     rising with e₁.
     """
     bits = pairs.zeros + pairs.ones
-    u = ratio(bits, 2 * jnp.maximum(pairs.zeros, pairs.ones))
+    u = pairs.share * ratio(bits, 2 * jnp.maximum(pairs.zeros, pairs.ones))
     k_a, k_b = for_each_sender(lambda own: observed_lower(u * own, confidence), untagged[:1], untagged[1:])
     k = k_a + k_b
     t = observed_lower(k * ratio(k, 2 * u * bits), confidence)
@@ -115,15 +138,14 @@ def key_from_counts(n: Fields, settings: Fields, run: Fields) -> Rate:
     """
     plain = log(_FAILURES / run.epsilon)
     confidence, (alice, bob) = plain + LN2, each_senders(settings)
-    pairs = paired(n.vv, n.vs, n.sv, n.ss)
-    yields, error = _single_photons(n, settings, run.rounds, confidence)
+    pairs, sent = _pairs_of(n), _rounds_sent(n, settings, run.rounds)
+    yields, error = _single_photons(n, sent, settings, confidence)
 
-    def single_clicks(own: Fields, other: Fields, single_yield: Array) -> Array:
-        return run.rounds * other.p_vacuum * own.p_signal * own.mu * jnp.exp(-own.mu) * single_yield
+    def single_clicks(own: Fields, rounds: Array, single_yield: Array) -> Array:
+        return rounds * own.mu * jnp.exp(-own.mu) * single_yield
 
-    untagged = for_each_sender(single_clicks, (alice, bob, yields[0]), (bob, alice, yields[1]))
+    untagged = for_each_sender(single_clicks, (alice, sent.sv, yields[0]), (bob, sent.vs, yields[1]))
     survivors, uncapped = _after_pairing(untagged, error, pairs, confidence, plain)
-    one_sent = run.rounds * (alice.p_signal * bob.p_vacuum + alice.p_vacuum * bob.p_signal)
     overhead = (10 * plain + 2 * log(jnp.maximum(n.vs + n.sv, 1.0))) / LN2
-    results = {"gain": ratio(n.vs + n.sv, one_sent), "qber": pairs.qber}
+    results = {"gain": ratio(n.vs + n.sv, sent.vs + sent.sv), "qber": pairs.qber}
     return balance_at(uncapped, survivors, correction_bits(run, pairs.kept, pairs.qber) + overhead, results)

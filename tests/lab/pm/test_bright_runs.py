@@ -135,7 +135,7 @@ def test_a_wrong_number_of_signal_slices_is_refused(counts):
         (dict(kept_groups=[2]), "With signal_slices = 4"),
         (dict(dead_time_ns=50), "needs clock_hz"),
         (dict(mu=None, nu=None, mu_a=0.1, mu_b=0.1, nu_a=0.6, nu_b=0.6), "at most 1"),
-        (dict(protocol="sns"), "counts are those of pm or pm_bright"),
+        (dict(protocol="mdi"), "it has only a rate"),
     ],
 )
 def test_bad_arguments_are_refused(counts, changes, message):

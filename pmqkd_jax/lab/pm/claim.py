@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import textwrap
 
 from pmqkd_jax.lab.findings import Findings
+from pmqkd_jax.lab.report import bullets, filled
 from pmqkd_jax.protocols.pm import MOST_DISCRETENESS
 
-WIDTH = 100
 # Up to here √(2ε) also covers a key whose length depends on the counts. docs/counts.md has the argument.
 _SMALL_EPSILON = 0.01
 
@@ -17,13 +16,12 @@ def claim(result: Findings) -> str:
     if not result.key_bits:
         return "No key is claimed."
     if not result.certified:
-        return textwrap.fill(f"Nothing is claimed for this key. {_why_not(result)}", WIDTH)
-    items = (textwrap.fill(item, WIDTH, initial_indent="- ", subsequent_indent="  ") for item in _assumptions(result))
-    return "\n".join([textwrap.fill(_guarantee(result), WIDTH), "Assumed:", *items])
+        return filled(f"Nothing is claimed for this key. {_why_not(result)}")
+    return "\n".join([filled(_guarantee(result)), "Assumed:", bullets(_assumptions(result))])
 
 
 def _why_not(result: Findings) -> str:
-    if result.discreteness > MOST_DISCRETENESS:
+    if (result.discreteness or 0) > MOST_DISCRETENESS:
         return (
             f"The {result.bound} bound takes the phases as continuous, and at a discreteness of "
             f"{result.discreteness:.2g}, above {MOST_DISCRETENESS:g}, an attack can make it too high. "
@@ -86,7 +84,7 @@ def _assumptions(result: Findings) -> list[str]:
         result.uses_recorded_shares
         and "the recorded shares stand in for the senders' probabilities, which is approximate",
         "error correction disclosed no more than is charged, and the classical channel is authenticated",
-        f"error verification was run, with a 2-universal tag of {result.finishing_bits // 2} bits",
+        f"error verification was run, with a 2-universal tag of {(result.finishing_bits or 0) // 2} bits",
         "privacy amplification is by a random linear hash, chosen after the run",
     ]
     return [item for item in items if item]

@@ -13,7 +13,7 @@ import pmqkd_jax as pm
 from experiments.false_alarms import KINDS, false_alarms
 from pmqkd_jax.lab import chance
 
-EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "counts.csv"
+EXAMPLE = Path(__file__).parents[3] / "docs" / "examples" / "counts.csv"
 KEPT, OTHERS, CLEAN_BITS = [0, 1, 7], [2, 3, 4, 5, 6], 520_559
 
 

@@ -13,7 +13,7 @@ from scipy.linalg import hadamard
 import pmqkd_jax as pm
 from tests.support import mp_model
 
-EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "counts.csv"
+EXAMPLE = Path(__file__).parents[3] / "docs" / "examples" / "counts.csv"
 RUN = f"analyze {EXAMPLE} --mu 0.08 --nu 0.0275"
 CLEAN_BITS = 520_559
 

@@ -7,10 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pmqkd_jax.inputs.settings import PRINTED_TOLERANCE
+import numpy as np
+
 from pmqkd_jax.lab import inputs
-from pmqkd_jax.lab.counts import Layout
+from pmqkd_jax.lab.pm import options
+from pmqkd_jax.lab.pm.counts import DECOYS, Layout
 from pmqkd_jax.model.checks import warn_of_slip
+from pmqkd_jax.model.grid import Mask
 from pmqkd_jax.model.messages import InputError, shown, warn
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.protocols.pm import SOURCES
@@ -49,11 +52,16 @@ class Design:
 
     @property
     def layout(self) -> Layout:
-        return Layout(inputs.DECOYS[self.protocol], self.signal_slices, self.phase_slices)
+        return Layout(DECOYS[self.protocol], self.signal_slices, self.phase_slices)
 
     @property
     def probability_names(self) -> tuple[str, ...]:
         return tuple(f"p_{setting}" for setting in self.layout.settings)
+
+    @property
+    def declared_members(self) -> Mask:
+        """For each group, whether it is declared as kept."""
+        return np.isin(np.arange(self.signal_slices // 2), self.groups or ())
 
     @property
     def mu(self) -> float:
@@ -72,7 +80,7 @@ class Design:
     @property
     def chosen(self) -> list[str]:
         """What the bound needs and the user has left to be chosen from the data."""
-        needs = {"groups": True, "tilt": self.bound in inputs.TILTED_BOUNDS, "slack": self.bound == "discrete"}
+        needs = {"groups": True, "tilt": self.bound in options.TILTED_BOUNDS, "slack": self.bound == "discrete"}
         return [name for name, is_needed in needs.items() if is_needed and getattr(self, name) is None]
 
 
@@ -89,15 +97,17 @@ def _check_order(protocol: Protocol, signal: str, decoy: str, values: Mapping[st
 
 
 def _intensities(protocol: Protocol, given: Mapping[str, object]) -> dict[str, Any]:
-    per_sender = any(given[name] is not None for name in inputs.PER_SENDER)
+    per_sender = any(given[name] is not None for name in options.PER_SENDER)
     if per_sender and (given["mu"] is not None or given["nu"] is not None):
-        raise InputError(f"give either the totals mu and nu, or each sender's {', '.join(inputs.PER_SENDER)}; not both")
+        raise InputError(
+            f"give either the totals mu and nu, or each sender's {', '.join(options.PER_SENDER)}; not both"
+        )
     values = {
-        name: inputs.one_number(name, given[name]) for name in (inputs.PER_SENDER if per_sender else ("mu", "nu"))
+        name: inputs.one_number(name, given[name]) for name in (options.PER_SENDER if per_sender else ("mu", "nu"))
     }
     for signal in (name for name in values if name.startswith("mu")):
         _check_order(protocol, signal, signal.replace("mu", "nu"), values)
-    own = {name: values[name] if per_sender else values[name[:2]] / 2 for name in inputs.PER_SENDER}
+    own = {name: values[name] if per_sender else values[name[:2]] / 2 for name in options.PER_SENDER}
     for name in ("mu", "nu"):
         total = own[f"{name}_a"] + own[f"{name}_b"]
         if total > 1 + 1e-15:  # two shares of a total of 1 may add up to a last digit more
@@ -105,45 +115,28 @@ def _intensities(protocol: Protocol, given: Mapping[str, object]) -> dict[str, A
     return own | {"per_sender": per_sender}
 
 
-def _probabilities(protocol: Protocol, given: Mapping[str, object]) -> tuple[float, ...] | None:
-    names = ("p_signal", f"p_{inputs.DECOYS[protocol.name]}", "p_vacuum")
-    values = [inputs.optional_number(name, given[name]) for name in names]
-    known = [value for value in values if value is not None]
-    if not known:
-        return None
-    total = math.fsum(known)
-    if len(known) == 1 or (total >= 1 if len(known) == 2 else abs(total - 1) > 3 * PRINTED_TOLERANCE):
-        raise InputError(f"give two or all of {', '.join(names)}, such that the three add up to 1")
-    return tuple(1 - total if value is None else value / (total if len(known) == 3 else 1) for value in values)
-
-
 def _kept_groups(given: Mapping[str, object]) -> tuple[int, ...] | None:
     names = [name for name in ("kept_groups", "groups") if given[name] is not None]
-    lists = {inputs.check_kept_groups(name, given[name], *inputs.signal_slices(given)) for name in names}
+    lists = {options.check_kept_groups(name, given[name], *options.signal_slices(given)) for name in names}
     if len(lists) > 1:
         raise InputError("kept_groups and groups are two names for the list of kept groups, and differ; give one")
     return lists.pop() if lists else None
 
 
 def _slices(given: Mapping[str, object], bound: str) -> dict[str, int]:
-    of_signal, of_decoy = inputs.signal_slices(given)[1], int(inputs.one_number("phase_slices", given["phase_slices"]))
+    of_signal, of_decoy = options.signal_slices(given)[1], int(inputs.one_number("phase_slices", given["phase_slices"]))
     if of_signal > of_decoy or (of_signal < of_decoy and bound != "discrete"):
         why = "it cannot be more" if of_signal > of_decoy else "fewer signal_slices need the bound discrete"
         raise InputError(f"signal_slices = {of_signal} is not valid with phase_slices = {of_decoy}: {why}")
     return {"signal_slices": of_signal, "phase_slices": of_decoy}
 
 
-def check_design(given: Mapping[str, Any]) -> Design:
-    """`given` has every argument of `analyze`."""
-    protocol = inputs.check_protocol(given["protocol"])
+def check_design(protocol: Protocol, given: Mapping[str, Any]) -> Design:
+    """`given` has all of `options.DECLARED`, as None if they are not declared."""
     intensities = _intensities(protocol, given)
-    unused = ["p_weak"] if protocol is PM_BRIGHT else ["p_bright", "signal_slices"]
-    foreign = [name for name in unused if inputs.optional_number(name, given[name]) is not None]
-    if foreign:
-        raise InputError(f"{foreign[0]} plays no part in the analysis of {protocol.name}; is the protocol right?")
     names = (*SOURCES, "tilt", "slack", "leaked_bits", "clock_hz", "dead_time_ns")
     groups, optional = _kept_groups(given), {name: inputs.optional_number(name, given[name]) for name in names}
-    bound = inputs.check_bound(protocol, given["bound"], optional["tilt"])
+    bound = options.check_bound(protocol, given["bound"], optional["tilt"])
     if optional["dead_time_ns"] and optional["clock_hz"] is None:
         raise InputError("dead_time_ns needs clock_hz")
     if optional["slack"] is not None and bound != "discrete":
@@ -157,7 +150,7 @@ def check_design(given: Mapping[str, Any]) -> Design:
     return Design(
         protocol=protocol.name,
         **declared,
-        probabilities=_probabilities(protocol, given),
+        probabilities=inputs.declared_probabilities(("p_signal", f"p_{DECOYS[protocol.name]}", "p_vacuum"), given),
         groups=groups,
         bound=bound,
         epsilon=inputs.one_number("epsilon", given["epsilon"]),

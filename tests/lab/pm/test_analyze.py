@@ -262,6 +262,6 @@ def test_too_many_slices_are_refused_if_the_rows_are_complete_and_else_warned_of
 
 
 def test_rounds_far_below_what_the_counts_imply_bring_a_warning():
-    counts = Path(__file__).parents[2] / "docs" / "examples" / "counts.csv"
+    counts = Path(__file__).parents[3] / "docs" / "examples" / "counts.csv"
     with pytest.warns(pm.ModelWarning, match="well below the 1e\\+12"):
         pm.analyze(counts, mu=0.08, nu=0.0275, groups=[0, 1, 7], rounds=6.4e11)

@@ -12,7 +12,7 @@ import pytest
 import pmqkd_jax as pm
 from tests.support import mp_model
 
-EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "counts.csv"
+EXAMPLE = Path(__file__).parents[3] / "docs" / "examples" / "counts.csv"
 KEPT = [0, 1, 7]
 RUN = {"distance_km": 300, "rounds": 1e12, "p_signal": 0.77, "p_weak": 0.18, "groups": 1}
 

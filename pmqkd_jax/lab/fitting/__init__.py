@@ -1,0 +1,1 @@
+"""The link that counts imply, by maximum likelihood on the simulator's model."""

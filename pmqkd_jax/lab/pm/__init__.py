@@ -1,0 +1,1 @@
+"""Runs of phase matching, whose counts come by phase group and whose key can be certified."""
