@@ -27,6 +27,8 @@ from pmqkd_jax.protocols.loading import protocol_from
 from pmqkd_jax.protocols.pm import SOURCES
 
 Known = Mapping[str, Quantity]
+# Arguments of the three functions, which would hide a user's parameter or setting of the same name.
+_TAKEN = {"counts", "seed", "runs", "pool", "free", "bound", "phase_reference", "drift_deg", "post_compensate"}
 
 
 def has_counts(protocol: Protocol) -> bool:
@@ -49,6 +51,10 @@ def check_protocol(value: object) -> Protocol:
         raise InputError(
             f"protocol = {protocol.name} is not valid here, as it has only a rate: counts are those of "
             f"{', '.join(PROTOCOLS)}, or of a protocol of your own that has counts and key"
+        )
+    for name in sorted(_TAKEN & {*protocol.parameters, *protocol.all_settings}):
+        raise InputError(
+            f"the protocol {protocol.name}: simulate, analyze and fit take the name {name}; choose another"
         )
     return protocol
 

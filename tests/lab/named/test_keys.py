@@ -75,6 +75,13 @@ def test_a_users_key_is_its_function_of_the_counts():
         pm.analyze(counts, **declared | {"rounds": 1000})
 
 
+@pytest.mark.parametrize("name", ["runs", "pool", "drift_deg"])
+def test_a_users_name_is_not_mistaken_for_an_argument(name):
+    mine = pm.Protocol("mine", counts=dict, key=dict, parameters=[pm.Parameter(name, 1.0)])
+    with pytest.raises(ValueError, match=f"take the name {name}; choose another"):
+        pm.simulate(protocol=mine, loss_db=10, rounds=1e9)
+
+
 def test_a_users_changed_function_is_not_served_from_a_cache():
     cost = [1.0]
     mine = pm.Protocol(
