@@ -152,7 +152,7 @@ def test_unequal_senders_of_mode_pairing_get_each_arm_and_a_gap_does_not_mislead
     link = dict(pairing_gap=63, pairing_interval=500, detector_efficiency=1)
     own = dict(mu=None, nu=None, mu_a=0.3, mu_b=0.4, nu_a=0.03, nu_b=0.04, loss_db=None, loss_a_db=14, loss_b_db=17)
     counts, declared = simulated("mode_pairing", **own, **link)
-    fit = pm.fit(counts, **declared, **link)
+    fit = pm.fit(counts, **declared | link)
     assert [round(fit.values[name], 1) for name in ("loss_a_db", "loss_b_db")] == [14, 17] and fit.p_value > 1e-3
 
 
