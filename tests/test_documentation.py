@@ -18,7 +18,7 @@ from pmqkd_jax.protocols.register import CHOICES, QUANTITIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COMPILING = ("tutorial.md", "own-protocols.md", "bright-decoy.md")  # their examples need many kernels
+QUICK = ("README.md", "counts.md", "files.md", "plots.md", "sweeps.md")  # the others' examples need many kernels
 EVERY_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -31,7 +31,7 @@ def slow_if(is_slow, value):
     return pytest.param(value, marks=[pytest.mark.slow] if is_slow else [], id=getattr(value, "name", value))
 
 
-@pytest.mark.parametrize("page", [slow_if(p.name in COMPILING, p) for p in PAGES if blocks(p, "python", "console")])
+@pytest.mark.parametrize("page", [slow_if(p.name not in QUICK, p) for p in PAGES if blocks(p, "python", "console")])
 def test_examples_run(page, command, tmp_path):
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", tmp_path)
@@ -92,6 +92,7 @@ def looks_alike(one, other):
     return all(np.linalg.norm(a - b) < 0.3 * np.linalg.norm(a) for a, b in zip(inks(one), inks(other), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", manual.PICTURES)
 def test_the_comparison_of_pictures_allows_only_a_small_shift(name):
     picture = pyplot.imread(ROOT / "results" / name)
@@ -102,10 +103,13 @@ def test_the_comparison_of_pictures_allows_only_a_small_shift(name):
         assert not looks_alike(picture, other)
 
 
-@pytest.mark.parametrize(("page", "file"), [("commands.md", "study.toml"), ("tutorial.md", "hardware.toml")])
-def test_the_configuration_shown_is_the_one_shipped(page, file):
-    [(_, shown)] = blocks(ROOT / "docs" / page, "toml")
-    assert tomllib.loads(shown) == tomllib.loads((ROOT / "docs" / "examples" / file).read_text())
+@pytest.mark.parametrize(
+    ("page", "files"),
+    [("commands.md", ["study"]), ("tutorial.md", ["hardware"]), ("field-link.md", ["field", "settings"])],
+)
+def test_the_configurations_shown_are_those_shipped(page, files):
+    shown = [tomllib.loads(text) for _, text in blocks(ROOT / "docs" / page, "toml")]
+    assert shown == [tomllib.loads((ROOT / "docs" / "examples" / f"{name}.toml").read_text()) for name in files]
 
 
 @EVERY_PAGE

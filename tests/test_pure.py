@@ -36,6 +36,7 @@ def test_gradients_agree_with_finite_differences(model):
         np.testing.assert_allclose(slopes[name], float((above - below) / (high - low)), rtol=1e-7, atol=0, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", CHOICES)
 @pytest.mark.parametrize(
     "edge",

@@ -10,6 +10,7 @@ import jax
 import pmqkd_jax as pm
 from experiments.benchmark.blocks import blocks
 from experiments.benchmark.command import command
+from experiments.benchmark.designs import designs
 from experiments.benchmark.files import files
 from experiments.benchmark.optima import bright, cost, throughput
 from experiments.benchmark.passes import passes
@@ -21,7 +22,7 @@ from pmqkd_jax.engine.devices import choose_hardware
 
 
 def main() -> None:
-    every = (throughput, bright, protocols, passes, questions, blocks, cost, command, files, scale)
+    every = (throughput, bright, protocols, passes, questions, designs, blocks, cost, command, files, scale)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")

@@ -35,7 +35,7 @@ from pmqkd_jax.protocols.register import CHOICES
 
 _INTENSITIES = ("mu", "nu", *PER_SENDER)
 _SECURITY = ("epsilon", "secrecy", "correctness", "ec_efficiency", "phase_slices", "signal_slices")
-_TIMING = ("clock_hz", "duration_s", "dead_time_ns", "pairing_interval")
+_TIMING = ("clock_hz", "duration_s", "duty_cycle", "dead_time_ns", "pairing_interval")
 
 _options = functools.partial(quantity_options, metavar="VALUE", known=QUANTITIES)
 _protocol = protocol_option(PROTOCOLS, "the protocol that the counts are of")

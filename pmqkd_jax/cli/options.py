@@ -13,8 +13,9 @@ from pmqkd_jax.atomic import as_path
 from pmqkd_jax.cli.arguments import Command, config_option
 from pmqkd_jax.engine.cache import CACHE_OFF, CACHE_VARIABLE, check_local
 from pmqkd_jax.engine.devices import DEVICE_OPTIONS
+from pmqkd_jax.inputs.sharing import MOST_LINKS, OBJECTIVE
 from pmqkd_jax.model.common import WINDOW
-from pmqkd_jax.model.protocol import Protocol
+from pmqkd_jax.model.protocol import Protocol, side_by_side
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.variants import merged
 from pmqkd_jax.protocols.loading import names_a_file, protocol_from, split_options
@@ -128,10 +129,11 @@ class StudyCommand(Command):
     def _user_options(self, protocols: list[Protocol]) -> list[click.Option]:
         takes_settings = self.name in ("evaluate", "analyze", "fit")
         absent = {"parameter": "none, required", "setting": "none" if takes_settings else "optimised"}
-        names = {one.name for protocol in protocols if not protocol.is_built_in for one in protocol.own}
+        users = (protocol for protocol in protocols if not protocol.is_built_in)
+        names = {one.name for protocol in users for one in protocol.own if one.name not in protocol.general}
         return [
             click.Option([flag_of(name), name], **_quantity_fields(one, "VALUES", absent[one.role], one.valid_range))
-            for name, one in merged(protocols, "quantities").items()
+            for name, one in merged(side_by_side(protocols), "quantities").items()
             if name in names and one.role in absent
         ]
 
@@ -167,6 +169,21 @@ machine_options = stacked(
 
 sensitivity_option = click.option(
     "--sensitivity", is_flag=True, help="add d ln R / d ln x for each continuous link parameter x"
+)
+
+
+sharing_options = stacked(
+    list_option(
+        "--shared",
+        metavar="NAMES",
+        help=f"give all links along these flags' values, or along point, the same settings; at most {MOST_LINKS:,}",
+    ),
+    click.option(
+        "--objective",
+        metavar="|".join(OBJECTIVE.options),
+        help="what shared settings maximise: the least key, the mean key, or the least ratio to a link's own optimum  "
+        f"[default: {OBJECTIVE.default}]",
+    ),
 )
 
 

@@ -16,6 +16,7 @@ from pmqkd_jax.cli.options import (
     flag_of,
     list_option,
     sensitivity_option,
+    sharing_options,
     stacked,
     study_options,
     user_flag_names,
@@ -35,6 +36,8 @@ _OPTIONS = (
     "within",
     "per_sender",
     "best",
+    "shared",
+    "objective",
     "sensitivity",
     "in_db",
     "device",
@@ -114,6 +117,7 @@ def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> Non
 
 @click.command(cls=StudyCommand, epilog=VALUES_HELP)
 @study_options()
+@sharing_options
 @sensitivity_option
 @_outputs
 def optimize(**flags: Any) -> None:
@@ -149,6 +153,7 @@ def limits(**flags: Any) -> None:
     help="what to meet; 0 is any key at all  [unit: bit/round, or as in 100bit/s and 1Mbit; or a column of --points]",
 )
 @study_options()
+@sharing_options
 @_outputs
 def solve(parameter: str, **flags: Any) -> None:
     """Find the value of PARAMETER that meets a target.

@@ -69,6 +69,9 @@ def summary(result: Result) -> str:
     crossing = result.attrs.get("crossing")
     if crossing:
         lines.append(f"\nThe rate crosses the bound twice; this is the {crossing} crossing.")
+    if "shared" in result.attrs:
+        along = result.attrs["shared"].replace(",", " and ")
+        lines.append(f"\nAll links along {along} share their settings, for the objective {result.attrs['objective']}.")
     if rows < count:
         lines.append(f"\n{rows} of {count:,} points are shown; -o FILE writes them all.")
     return "\n".join(lines)

@@ -7,7 +7,14 @@ from typing import Any
 import click
 
 from pmqkd_jax.cli.arguments import merged_arguments
-from pmqkd_jax.cli.options import VALUES_HELP, StudyCommand, list_option, sensitivity_option, study_options
+from pmqkd_jax.cli.options import (
+    VALUES_HELP,
+    StudyCommand,
+    list_option,
+    sensitivity_option,
+    sharing_options,
+    study_options,
+)
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.values import parse_number
@@ -15,6 +22,7 @@ from pmqkd_jax.model.values import parse_number
 
 @click.command(cls=StudyCommand, epilog=VALUES_HELP)
 @study_options()
+@sharing_options
 @sensitivity_option
 @click.option("-o", "--output", metavar="STORE.zarr", help="the store to make, or to resume  [required]")
 @list_option("--variables", metavar="NAMES", help="comma list of the results to store  [default: all]")

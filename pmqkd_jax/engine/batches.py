@@ -19,7 +19,7 @@ from pmqkd_jax.engine.compilation import column_sharding, compiled
 from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.engine.kernels import SEARCHING, Kernel, Operation, Slopes
 from pmqkd_jax.engine.process import own_jax
-from pmqkd_jax.model.formula import Formula
+from pmqkd_jax.model.formula import Formula, Function
 from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.protocols.solver import Solver
@@ -70,6 +70,11 @@ def _parts(count: int, hardware: Hardware) -> list[slice]:
     return [slice(count * index // number, count * (index + 1) // number) for index in range(number)]
 
 
+def _is_built_in(function: Function) -> bool:
+    name = function.func.__module__ if isinstance(function, functools.partial) else str(function)
+    return name.startswith("pmqkd_jax.")
+
+
 def kernel_for(
     hardware: Hardware, operation: Operation, solver: Solver, wanted: tuple[str, ...] = (), slopes: Slopes | None = None
 ) -> Kernel:
@@ -97,7 +102,11 @@ class Engine:
 
     def code_of(self, solver: Solver) -> Code:
         """The identity of a solver's code: the source of an unmodified built-in formula, or else also its trace."""
-        if self._code.is_ours and all(str(one).startswith("pmqkd_jax.") for one in solver.formula.functions):
+        if (
+            self._code.is_ours
+            and solver.formula.models is not None
+            and all(map(_is_built_in, solver.formula.functions))
+        ):
             return self._code
         return self._code._replace(digest=f"{self._code.digest} {self.inspect(solver).digest}")
 

@@ -29,7 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,  # compiles faster, and runs as fast
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # every core has a batch of its own already
 }
-# XLA's older emitters compile twice as fast and their code runs half as fast, which suits all but the search.
+# XLA's older emitters compile twice as fast and their code runs half as fast, which suits all but searches.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
 _FIRST_TIME = "Compiling for this kind of problem. That happens once, and later runs start at once."
@@ -65,7 +65,7 @@ def compile_lowered(lowered: Lowered, platform: str, operation: Operation = "sea
     """Compile with the first set of options that this version of XLA accepts."""
     if platform != "cpu":
         return mending_entries(lowered.compile)
-    option_sets = [_CPU_OPTIONS] if operation == "search" else [_CPU_OPTIONS | _QUICK_COMPILE, _CPU_OPTIONS]
+    option_sets = [_CPU_OPTIONS] if operation in ("search", "slope") else [_CPU_OPTIONS | _QUICK_COMPILE, _CPU_OPTIONS]
     for options in option_sets:
         try:
             return mending_entries(partial(lowered.compile, options))

@@ -4,44 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from pmqkd_jax.engine.batches import Engine
+from pmqkd_jax.engine.designs import assured_optima, shared_designs
 from pmqkd_jax.engine.devices import Hardware
+from pmqkd_jax.engine.group import Group, Searched
 from pmqkd_jax.engine.kernels import Kernel, Slopes
 from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.inputs.settings import has_no_settings, implied_settings, restricted_intervals, with_unit_sums
 from pmqkd_jax.inputs.unused import warn_of_what_is_unread
-from pmqkd_jax.model.common import ARM_LOSSES, INVALID, KEY_MARGIN, LINEAR_BOUNDS, NO_KEY, NOT_CONVERGED, OK
+from pmqkd_jax.model.common import ARM_LOSSES, ASSURANCE, INVALID, KEY_MARGIN, LINEAR_BOUNDS, NO_KEY, NOT_CONVERGED, OK
 from pmqkd_jax.model.grid import Floats, Indices, Mask, Points, subset
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.physics.link import LinkBuilder
 from pmqkd_jax.physics.rate import earns
-from pmqkd_jax.protocols.planner import Intervals, as_given, keep_better, link_rows, planner_for, solver_for, with_nodes
+from pmqkd_jax.protocols.design import design_solver
+from pmqkd_jax.protocols.planner import as_given, keep_better, link_rows, planner_for, solver_for, with_nodes
 from pmqkd_jax.protocols.solver import Solver
 
-_KEPT_WITHOUT_KEY = ("key_rate", "bits_per_second", "key_bits", "status", KEY_MARGIN, *LINEAR_BOUNDS)
+_TOTALS = ("bits_per_second", "key_bits")
+_KEPT_WITHOUT_KEY = ("key_rate", *_TOTALS, "status", KEY_MARGIN, *LINEAR_BOUNDS)
 
 
-class Group(NamedTuple):
-    """The links that one kernel serves."""
-
-    choices: Choices
-    solver: Solver
-    which: Indices | slice  # where they are among all the points
-    links: Points  # as the builder gives them
-    intervals: Intervals  # of the settings that are pinned or confined
-    size: int
-    share: float  # of all the points
+def _totals(group: Group, results: Points) -> Points:
+    """What one bit a round comes to in each of the `_TOTALS`."""
+    rounds = results.get("rounds", group.links["rounds"]) if group.solver.formula.block else group.links["rounds"]
+    a_second = LinkBuilder.of(group.choices).rounds_a_second(group.links)
+    return dict(zip(_TOTALS, (a_second, np.where(np.isinf(rounds), np.nan, rounds)), strict=True))
 
 
-class Searched(NamedTuple):
-    group: Group
-    found: Points  # the search kernel's rows
-    results: Points  # at the settings among those
-    is_optimum: Mask
+def _is_undefined(found: Points) -> Mask:
+    """Where a search has found that the rate is NaN at all settings."""
+    return (found["converged"] == 1) & np.isnan(found.get("key_rate", 0.0))
 
 
 class Dispatcher:
@@ -83,7 +79,7 @@ class Dispatcher:
     def evaluate(self, points: Points, count: int) -> Points:
         """The request's `outputs` at the settings among `points`."""
         parts = []
-        for group in self._groups(points, count):
+        for group in map(self._as_reported, self._groups(points, count)):
             links, blank = group.links, has_no_settings(group.links, group.choices.protocol)
             given = implied_settings(links, group.solver.formula, links[ARM_LOSSES[0]] == links[ARM_LOSSES[1]])
             columns = self._evaluated(group, {name: np.where(blank, np.nan, x) for name, x in given.items()})
@@ -111,11 +107,36 @@ class Dispatcher:
             (group, self._with_fallback(group, solver, rows))
             for (group, solver), rows in zip(searches, first, strict=True)
         ]
-        return self.engine.each(lambda pair: self._verified(*pair), found)
+        return [self._assured(one) for one in self.engine.each(lambda pair: self._verified(*pair), found)]
+
+    def own_optima(self, points: Points, count: int) -> Points:
+        """For `shared`: each link's optimum, with or without key, and as `key_bits` and `bits_per_second` its factors.
+
+        Its `key_rate` is NaN where the link is invalid.
+        """
+        own = {name: np.full(count, np.nan) for name in ("key_rate", KEY_MARGIN, "scale", "converged", *_TOTALS)}
+        for group, found, results, is_optimum in self.search(points, count):
+            rate = np.where(_is_undefined(found), np.nan, np.nan_to_num(results["key_rate"]))
+            columns = results | _totals(group, results) | {"key_rate": rate, "converged": is_optimum}
+            for name in columns.keys() & {*own, *self.request.design_names}:
+                own.setdefault(name, np.full(count, np.nan))[group.which] = columns[name]
+        return own
+
+    def shared(self, points: Points, count: int, own: Points, factors: Floats) -> Points:
+        """The request's `outputs` at one design for each run of links, from their `own_optima`.
+
+        A link's factor is what one bit a round of it is worth.
+        """
+        sharing, searches = self.request.sharing, []
+        for group in self._groups(points, count, among=~np.isnan(own["key_rate"])):
+            group = self._for_designs(group, is_shared=True)
+            evaluated, places = partial(self._evaluated, group), np.arange(count)[group.which]
+            searches.append(shared_designs(self.engine, group, evaluated, sharing, places, own, factors))
+        return self.reported(searches, points, count)
 
     def recall(self, points: Points, count: int, found: Points) -> Iterator[Searched]:
         """As `search`, with what an earlier one has `found`."""
-        for group in self._groups(points, count):
+        for group in map(self._as_reported, self._groups(points, count)):
             own = subset(found, group.which)
             yield Searched(group, own, self._evaluated(group, own), own.get("converged", np.array(True)))
 
@@ -124,8 +145,7 @@ class Dispatcher:
         parts = []
         for group, found, columns, is_optimum in searches:
             rate = np.nan_to_num(columns["key_rate"])
-            is_undefined = (found["converged"] == 1) & np.isnan(found.get("key_rate", 0.0))
-            status = np.select([is_undefined, ~is_optimum, rate > 0], [INVALID, NOT_CONVERGED, OK], NO_KEY)
+            status = np.select([_is_undefined(found), ~is_optimum, rate > 0], [INVALID, NOT_CONVERGED, OK], NO_KEY)
             columns |= (
                 self._sensitivities(group, subset(points, group.which), found) if self.request.sensitivity else {}
             )
@@ -150,11 +170,8 @@ class Dispatcher:
         else:
             results = {name: np.empty(count, kind) for name, kind in types.items()}
         for group, columns in parts:
-            rate, rounds = columns["key_rate"], group.links["rounds"]
-            if "bits_per_second" in results:
-                columns["bits_per_second"] = rate * group.links["clock_hz"]
-            if "key_bits" in results:
-                columns["key_bits"] = rate * np.where(np.isinf(rounds), np.nan, rounds)
+            if results.keys() & _TOTALS:
+                columns |= {name: columns["key_rate"] * x for name, x in _totals(group, columns).items()}
             for name, kind in types.items():
                 values = columns.get(name, np.nan)
                 if isinstance(group.which, slice) and np.shape(values) == (count,):
@@ -163,8 +180,11 @@ class Dispatcher:
                     results[name][group.which] = values
         return results
 
-    def _groups(self, points: Points, count: int) -> Iterator[Group]:
-        """Group the valid links by formula and by its planner's cases, so that each pays only for what it needs."""
+    def _groups(self, points: Points, count: int, among: Mask | None = None) -> Iterator[Group]:
+        """Group the valid links by formula and by its planner's cases, so that each pays only for what it needs.
+
+        Those `among` a mask are grouped by formula alone, and stay in their order.
+        """
         for choices in self.request.variants.members:
             valid = self.request.valid_points(points, choices)
             if not np.any(valid):
@@ -175,18 +195,38 @@ class Dispatcher:
                 served = valid & np.asarray(formula.finite is None or is_finite == formula.finite)
                 links, planner = with_unit_sums(built, formula), planner_for(formula)
                 restricted = partial(restricted_intervals, within=within, formula=formula)
-                general = with_nodes(self._solvers[choices, formula], links)
-                for case, solver in planner.cases(general, links, restricted(links)):
+                general = self._solvers[choices, formula]
+                cases = planner.cases(with_nodes(general, links), links, restricted(links))
+                for case, solver in cases if among is None else [(among, general)]:
                     mask = served & case
                     if not mask.any():
                         continue
                     which: Indices | slice = slice(None) if mask.all() else np.flatnonzero(mask)
                     size = count if isinstance(which, slice) else len(which)
-                    order = planner.order(subset(links, which))
+                    order = planner.order(subset(links, which)) if among is None else None
                     if order is not None:
                         which = np.arange(count)[which][order]
                     own = subset(links, which)
-                    yield Group(choices, solver, which, own, restricted(own), size, size / count)
+                    yield Group(choices, solver, general, which, own, restricted(own), size, size / count)
+
+    def _is_assured(self, group: Group) -> bool:
+        return ASSURANCE.name in self.request.inputs and ASSURANCE.name in group.choices.protocol.general
+
+    def _for_designs(self, group: Group, *, is_shared: bool) -> Group:
+        """The group with the solver of a search that the host steers."""
+        given = (group.general, group.choices.protocol, self.request.inputs, group.links)
+        general = design_solver(*given, is_assured=self._is_assured(group), is_shared=is_shared)
+        return group._replace(solver=with_nodes(general, group.links), general=general)
+
+    def _as_reported(self, group: Group) -> Group:
+        return self._for_designs(group, is_shared=False) if self._is_assured(group) else group
+
+    def _assured(self, nominal: Searched) -> Searched:
+        """With `assurance`, the search goes on from the optimum for the mean counts."""
+        if not self._is_assured(nominal.group):
+            return nominal
+        group = self._as_reported(nominal.group)
+        return assured_optima(self.engine, group, partial(self._evaluated, group), nominal)
 
     def _run(self, kernel: Kernel, count: int, links: list[Floats], settings: Points, share: float = 1.0) -> Points:
         rows = [np.asarray(settings.get(name, np.nan)) for name in kernel.solver.setting_names]
@@ -221,7 +261,7 @@ class Dispatcher:
 
     def _sensitivities(self, group: Group, points: Points, found: Points) -> Points:
         choices, protocol = group.choices, group.choices.protocol
-        solver = with_nodes(self._solvers[choices, group.solver.formula], points)
+        solver = with_nodes(group.general, points)
         given = tuple(name for name in protocol.parameters if name in points)
         wanted = tuple(name for name in protocol.continuous if f"sensitivity_{name}" in self._names)
         kernel = self.engine.kernel("sensitivity", solver, wanted, Slopes(LinkBuilder.of(choices), given))

@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pmqkd_jax.model.common import BLOCK, KEY_MARGIN
+from pmqkd_jax.model.common import BLOCK, KEY_MARGIN, KEY_SPREAD
 from pmqkd_jax.physics.channel import plob, plob_fibre
 from pmqkd_jax.physics.link import LinkBuilder
 from pmqkd_jax.physics.mixture import Node
 from pmqkd_jax.physics.rate import Fields
+from pmqkd_jax.protocols.coordinates import spans
 from pmqkd_jax.protocols.solver import Batch, Solver
 from pmqkd_jax.search.columns import for_first, width
 
-Operation = Literal["start", "search", "evaluate", "counts", "sensitivity"]
+Operation = Literal["start", "search", "evaluate", "counts", "sensitivity", "slope", "encode", "decode"]
+OF_DESIGNS: tuple[Operation, ...] = ("slope", "encode", "decode")  # the methods of a `DesignSolver`
 SEARCHING = ("start", "search")
 _LINKS_A_LANE = 4  # outside the search, so many are worked out at once: few enough for the processor's cache
 
@@ -45,21 +47,33 @@ class Kernel:
         return self.slopes.given if self.slopes else self.solver.link_names
 
     @property
+    def _coordinates(self) -> int:
+        return len(spans(self.solver.formula.domains))
+
+    @property
     def input_rows(self) -> tuple[int, ...]:
         """A row that is 1 for the leading columns that hold a link; the links; and their settings, or any limits.
 
-        A search takes the block of its solver's starts last.
+        A search takes the block of its solver's starts last, and a design's kernel its limits and then a point.
         """
         solver = self.solver
         blocks = 2 * solver.confined if self.operation in SEARCHING else 1
         starts = [solver.start_rows] if solver.start_rows and self.operation == "search" else []
-        links = len(self._link_names) + solver.nodes[0] * solver.nodes[1]
+        links = len(self._link_names) + solver.nodes[0] * len(solver.nodes[1])
+        if self.operation in OF_DESIGNS:
+            settings = len(solver.setting_names)
+            return 1, links, settings, settings, settings if self.operation == "encode" else self._coordinates
         return 1, links, *([len(solver.setting_names)] * blocks), *starts
 
     @property
     def outputs(self) -> tuple[str, ...]:
         results = (*self.solver.formula.results, *(["rounds"] if BLOCK in self.solver.link_names else []))
+        results += (KEY_SPREAD,) if self.solver.formula.assured else ()
+        point = tuple(f"coordinate {axis}" for axis in range(self._coordinates))
         return {
+            "slope": (KEY_MARGIN, "scale", *point),
+            "encode": point * (1 + len(self.solver.formula.starts)),
+            "decode": self.solver.setting_names,
             "search": (*self.solver.found_names, "key_rate", "converged"),
             "evaluate": ("key_rate", KEY_MARGIN, "scale", "plob", "plob_fibre", *results),
         }.get(self.operation, self.wanted)
@@ -73,7 +87,7 @@ class Kernel:
     def _link(self, block: Array) -> Fields:
         rows, (count, parts) = iter(block), self.solver.nodes
         link = Fields(zip(self._link_names, rows, strict=False))
-        nodes = tuple(Node(*(next(rows) for _ in range(parts))) for _ in range(count))
+        nodes = tuple(Node(**{part: next(rows) for part in parts}) for _ in range(count))
         return Fields(link, nodes=nodes) if nodes else link
 
     def _settings(self, block: Array) -> Fields:
@@ -90,6 +104,8 @@ class Kernel:
         return self._stacked({**found.settings, "key_rate": found.key_rate, "converged": found.converged}, width(links))
 
     def _once_a_link(self, links: Array, *blocks: Array) -> Array:
+        if self.operation in OF_DESIGNS:
+            return getattr(self.solver, self.operation)(self._link(links), *map(self._settings, blocks[:2]), blocks[2])
         link, settings = self._link(links), tuple(map(self._settings, blocks))
         if self.operation == "start":
             return self.solver.start(link, settings)
@@ -108,16 +124,16 @@ class Kernel:
         Forwards and one x at a time, so that an infinity or a NaN in a branch that is not taken spoils none.
         """
         assert self.slopes is not None
-        build, ones = self.slopes.builder, jnp.ones(width(given))
+        builder, ones = self.slopes.builder, jnp.ones(width(given))
         nodes = {"nodes": given.nodes} if "nodes" in given else {}
         numbers = {name: given[name] for name in self.slopes.given}
-        built = build(numbers)
+        built = builder.completed(numbers)
 
         def slope(name: str) -> Array:
             def log_rate(factor: Array) -> Array:
                 # x may be derived, as the rounds of a duration are. It is then varied as it comes out.
-                link = build(numbers | {name: numbers[name] * factor} if name in numbers else numbers)
-                link |= {name: built[name] * factor} if name in built else {}
+                link = builder.completed(numbers | {name: numbers[name] * factor} if name in numbers else numbers)
+                link = builder.with_noise(link | {name: built[name] * factor})
                 rows = {key: jnp.broadcast_to(link.get(key, jnp.nan), ones.shape) for key in self.solver.link_names}
                 rate = self.solver.rate(Fields(rows, **nodes), settings)
                 return jnp.log(rate.margin) + jnp.log(rate.scale)

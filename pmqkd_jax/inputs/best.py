@@ -9,12 +9,19 @@ from typing import Any
 import numpy as np
 
 from pmqkd_jax.model.common import INVALID, KEY_MARGIN, NOT_CONVERGED, TARGETS
-from pmqkd_jax.model.grid import Grid, Points
+from pmqkd_jax.model.grid import Floats, Grid, Points
 from pmqkd_jax.model.messages import InputError, known_names
 from pmqkd_jax.model.relations import first_known
 from pmqkd_jax.model.variants import Variants
 
 MOST_CANDIDATES = 1_000_000  # the candidates of one point are computed together
+MEASURES = ("key_bits", "bits_per_second", "key_rate")  # keys are compared by the first of these that they have
+
+
+def _most_key(results: Points) -> Floats:
+    # Clock rates and windows of a pass are compared by total key, since a lower rate per round can still give more.
+    key = np.nan_to_num(first_known(*map(results.get, MEASURES)))
+    return np.where(results["status"] == INVALID, -1.0, key)[:, :, 0]
 
 
 @dataclass(frozen=True)
@@ -29,38 +36,57 @@ class Argmax:
         inputs = self.candidates.inputs.items()
         return {name: tuple(np.unique(values).tolist()) for name, (_, values) in inputs if values.dtype.kind == "U"}
 
-    def best_of(self, compute: Callable[[Points, int], Points], points: Points, count: int) -> Points:
-        """The results of the candidate with most key at each point, and its inputs: NaN where none has key."""
+    def best_of(
+        self,
+        compute: Callable[[Points, int], Points],
+        points: Points,
+        count: int,
+        together: int = 1,
+        objective: Callable[[Points], Floats] = _most_key,
+    ) -> Points:
+        """The results of the best candidate at each point, and its inputs: NaN where none has key.
+
+        Each run of `together` points gets the same candidate. `compute` is given its points by run, candidate and
+        point, and `objective` the results with those three axes.
+        """
         if not self.candidates.inputs:
             return compute(points, count)
-        size = self.candidates.count
+        shape = runs, size, _ = count // together, self.candidates.count, together
         entries = self.candidates.points(0, size)
-        everyone = {name: np.repeat(values, size) if values.ndim else values for name, values in points.items()}
-        everyone |= {name: np.tile(values, count) for name, values in entries.items()}
-        results = {name: values.reshape(count, size) for name, values in compute(everyone, count * size).items()}
-        # Clock rates and windows of a pass are compared by total key, since a lower rate per round can still give more.
-        key = np.nan_to_num(first_known(*map(results.get, ("key_bits", "bits_per_second", "key_rate"))))
-        winner = np.where(results["status"] == INVALID, -1.0, key).argmax(axis=1)
-        best = {name: values[np.arange(count), winner] for name, values in results.items()}
+        everyone = {
+            name: x.reshape(runs, 1, -1).repeat(size, axis=1).ravel() if x.ndim else x for name, x in points.items()
+        }
+        everyone |= {name: np.tile(values.repeat(together), runs) for name, values in entries.items()}
+        results = {name: values.reshape(shape) for name, values in compute(everyone, count * size).items()}
+        winner = objective(results).argmax(axis=1)
+        best = {name: values[np.arange(runs), winner] for name, values in results.items()}
         # A candidate whose search did not converge might have been the best.
         best["status"][(results["status"] == NOT_CONVERGED).any(axis=1)] = NOT_CONVERGED
+        has_key = (best["key_rate"] > 0).any(axis=1, keepdims=True).repeat(together, axis=1)
         if KEY_MARGIN in best:  # without key, the margin of the closest candidate
-            best[KEY_MARGIN] = np.where(
-                best["key_rate"] > 0, best[KEY_MARGIN], np.fmax.reduce(results[KEY_MARGIN], axis=1)
-            )
+            best[KEY_MARGIN] = np.where(has_key, best[KEY_MARGIN], np.fmax.reduce(results[KEY_MARGIN], axis=1))
         for name in entries.keys() - best.keys():  # a setting is among the results already
             values = entries[name]
             numbers = np.searchsorted(self.texts[name], values) if name in self.texts else values
-            best[name] = np.where(best["key_rate"] > 0, numbers[winner], np.nan)
-        return best
+            best[name] = np.where(has_key, numbers[winner, None], np.nan)
+        return {name: values.ravel() for name, values in best.items()}
+
+
+def listed_names(given: Any, requirement: str) -> list[str]:
+    """Names that are given as a list or with commas."""
+    items = given.split(",") if isinstance(given, str) else [] if given is None else given
+    names = list(items) if isinstance(items, Iterable) else [items]
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f"{requirement}, got {given!r:.80}")
+    return list(dict.fromkeys(name.strip().replace("-", "_") for name in names))
 
 
 def best_names(best: Any) -> list[str]:
-    items = best.split(",") if isinstance(best, str) else [] if best is None else best
-    names = list(items) if isinstance(items, Iterable) else [items]
-    if not all(isinstance(name, str) and name.strip() for name in names):
-        raise InputError(f"best must name dimensions to maximise the key over, such as protocol, got {best!r:.80}")
-    return list(dict.fromkeys(name.strip().replace("-", "_") for name in names))
+    return listed_names(best, "best must name dimensions to maximise the key over, such as protocol")
+
+
+def shared_names(shared: Any) -> list[str]:
+    return listed_names(shared, "shared must name dimensions along which links get the same settings, such as loss_db")
 
 
 def split_off(grid: Grid, names: list[str], variants: Variants, derived: Collection[str]) -> tuple[Grid, Argmax]:

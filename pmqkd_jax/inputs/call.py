@@ -24,6 +24,8 @@ class Call:
     unknown: str | None = None  # the link parameter that `solve` seeks
     target: object = None  # a linear bound's name, or values that become an input
     config: Collection[str] | None = None  # the names of the arguments that a configuration gave
+    shared: object = None
+    objective: object = None
 
 
 class Origin(enum.Enum):

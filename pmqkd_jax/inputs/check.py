@@ -13,7 +13,7 @@ from pmqkd_jax.inputs.axes import SizeLimit, build_grid
 from pmqkd_jax.inputs.call import Origin
 from pmqkd_jax.inputs.link_checks import check_stated
 from pmqkd_jax.inputs.merge import Merged
-from pmqkd_jax.inputs.profile_checks import checked_profile
+from pmqkd_jax.inputs.profile_checks import checked_profile, without_profile_noise
 from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.inputs.settings import Within
 from pmqkd_jax.inputs.unknowns import check_effect, check_unknown, free_length, settled_by
@@ -141,7 +141,10 @@ def check(merged: Merged, limit: SizeLimit) -> Checked:
     _check_ranges(grid, merged)
     profile = checked_profile(call.profile, call.bridge_gaps, grid, within, unknown, merged.against)
 
-    supplied = {*([unknown] if unknown else []), *((*ARM_LOSSES, "rounds") if profile else ())}
+    supplied = {unknown} if unknown else set()
+    if profile:
+        grid = without_profile_noise(grid, profile, merged.origins, unknown)
+        supplied |= {*ARM_LOSSES, "rounds", *profile.noise_names}
     supplied |= {"rounds"} if _has_block({*grid.inputs, *supplied}, variants) else set()
     check_arms_given({*grid.inputs, *supplied})
     if unknown:

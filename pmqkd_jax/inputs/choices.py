@@ -11,7 +11,7 @@ from pmqkd_jax.inputs.axes import is_labelled
 from pmqkd_jax.model.checks import check_choice
 from pmqkd_jax.model.grid import Variable
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.model.protocol import Protocol
+from pmqkd_jax.model.protocol import Protocol, side_by_side
 from pmqkd_jax.model.variants import Variants
 from pmqkd_jax.protocols.loading import protocol_from, split_options
 from pmqkd_jax.protocols.register import CHOICES, PROTOCOLS
@@ -53,6 +53,7 @@ def checked_choices(given: Mapping[str, object]) -> tuple[dict[str, object], dic
         return _checked(name, value, protocol_name if name == "protocol" else lambda x: check_choice(CHOICES[name], x))
 
     first = {name: checked(name, given[name]) for name in given.keys() & {"protocol"}}
+    named = dict(zip(named, side_by_side(named.values()), strict=True))
     others = _choice_names(named) - {*first}
     return {name: checked(name, x) if name in others else first.get(name, x) for name, x in given.items()}, named
 

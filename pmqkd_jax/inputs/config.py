@@ -26,7 +26,7 @@ Adapt = Callable[[dict[str, object], Mapping[str, object]], dict[str, object]]
 # The flags of any command that no protocol declares. A test holds this to the commands.
 OTHER_KEYS = frozenset({
     "points", "profile", "bridge_gaps", "within", "best", "sensitivity", "in_db", "target", "device", "output", "plot",
-    "variables", "scheduler", "workers", "chunk_points",
+    "shared", "objective", "variables", "scheduler", "workers", "chunk_points",
     "per_sender", "kept_groups", "slack", "leaked_bits", "drift_deg", "post_compensate", "seed", "runs", "pool", "free",
     "select", "labels", "x", "y", "kind", "xlim", "ylim", "clim", "size", "title", "xlabel", "ylabel", "math",
     "plob", "measured",
@@ -76,7 +76,7 @@ def _checked(entries: Mapping[str, Any], declared: Mapping[str, Any], folder: Pa
     if folder is None:
         return {key: value for key, value in stored.items() if value is not None}
     for key, value in stored.items():
-        if key in (*declared, "target", "best"):
+        if key in (*declared, "target", "best", "shared"):
             stored[key] = as_typed(key, value)
         elif key in INPUT_FILES and value != "-":  # an input lies beside the file that names it
             stored[key] = str(folder / as_path(as_typed(key, value)))

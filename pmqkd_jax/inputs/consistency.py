@@ -24,7 +24,7 @@ from pmqkd_jax.inputs.settings import (
     with_last_probabilities,
 )
 from pmqkd_jax.model.arms import ARM_INPUTS
-from pmqkd_jax.model.common import POINT
+from pmqkd_jax.model.common import ASSURANCE, POINT
 from pmqkd_jax.model.formula import Faults, Formula, Limit, resolved, unrestricted
 from pmqkd_jax.model.grid import Floats, Grid, Mask, Points, Variable
 from pmqkd_jax.model.messages import InputError, warn
@@ -142,6 +142,15 @@ def _takes_profile(choices: Choices, points: Points) -> Faults:
     yield np.bool_(not any(formula.key for formula in choices.formulas)), message, ()
 
 
+def _has_runs(formula: Formula, scope: Scope, points: Points) -> Faults:
+    """The rule that `assurance` has a run to predict."""
+    subject, values = scope.named(ASSURANCE.name, points)
+    why = (
+        f"analyze does not take {' '.join(formula.when[0])}" if formula.key else "it needs finite rounds, or duration_s"
+    )
+    yield scope.has(ASSURANCE.name, points) & _serves(formula, scope, points), f"{subject} is not valid: {why}", values
+
+
 def _is_modelled(choices: Choices, formula: Formula, parameter: Parameter, scope: Scope, points: Points) -> Faults:
     subject, values = scope.named(parameter.name, points)
     why = f"is not valid for {choices.protocol.name}: it is not modelled"
@@ -162,6 +171,8 @@ def _rules(choices: Choices, scope: Scope) -> list[Rule]:
     for formula in choices.formulas:
         for parameter in protocol.unmodelled(formula):
             rules.append(Rule(partial(_is_modelled, choices, formula, parameter, scope), ("rounds", parameter.name)))
+        if ASSURANCE.name in protocol.general and not (formula.key and formula.analysed):
+            rules.append(Rule(partial(_has_runs, formula, scope), ("rounds", ASSURANCE.name)))
     if not protocol.unequal_arms:
         rules.append(Rule(partial(_equal_arms, protocol.name, scope), ARM_INPUTS))
     rules += agreeing

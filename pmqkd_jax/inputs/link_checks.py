@@ -10,13 +10,13 @@ import numpy as np
 
 from pmqkd_jax.inputs.rules import Rule, Scope, first_fault
 from pmqkd_jax.model.arms import overriding_losses
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, POINT, TARGETS, TIMED
+from pmqkd_jax.model.common import ARM_LOSSES, ARMS, BACKGROUND, LENGTHS, LOSSES, POINT, TARGETS, TIMED
 from pmqkd_jax.model.formula import Faults
 from pmqkd_jax.model.grid import Floats, Grid, Mask, Points
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Quantity
-from pmqkd_jax.model.relations import derived
+from pmqkd_jax.model.relations import derived, first_known
 
 if TYPE_CHECKING:
     from pmqkd_jax.tables.reader import Table
@@ -40,6 +40,19 @@ def _has_clock(name: str, scope: Scope, points: Points) -> Faults:
     yield is_felt & ~scope.has("clock_hz", points), f"{subject} needs clock_hz, the clock rate", values
 
 
+def _noise_fits(scope: Scope, points: Points) -> Faults:
+    """The rule that background, and a profile's noise, give a probability in a round that a dark count could have."""
+    name = BACKGROUND.name
+    subject, values = scope.named(name, points)
+    has_gate = scope.has("gate_ns", points) | scope.has("clock_hz", points)
+    yield scope.is_changed(BACKGROUND, points) & ~has_gate, f"{subject} needs clock_hz or gate_ns", values
+    noise = scope.profile.noise_hz if scope.profile else None
+    rate = first_known(points.get(name), 0.0) + (0.0 if noise is None else noise.max())
+    chance = 1e-9 * rate * first_known(points.get("gate_ns"), 1e9 / points.get("clock_hz", np.nan))
+    message = "noise of {} Hz means a probability of {} in a round, which must be below 0.5"
+    yield (chance >= 0.5) & ("gate_ns" not in scope.undecided), message, (rate, chance)
+
+
 def _only_one(pair: tuple[Quantity, Quantity], scope: Scope, points: Points) -> Faults:
     """A parameter and the one that it replaces cannot both be off their defaults."""
     first, second = (scope.is_changed(one, points) for one in pair)
@@ -54,7 +67,8 @@ def _follows(protocol: Protocol, source: str, scope: Scope, points: Points) -> F
     is_usable = np.array(False)
     for relation in relations:
         is_usable = is_usable | (scope.is_finite(relation.reads[-1], known) if relation.reads[1:] else True)
-    needs = " or ".join(one.reads[-1] for one in reversed(relations)).replace("rounds", "finite rounds, or duration_s,")
+    needs = " or ".join(dict.fromkeys(one.reads[-1] for one in reversed(relations)))
+    needs = needs.replace("rounds", "finite rounds, or duration_s,")
     yield scope.has(source, points) & ~is_usable, f"{subject} needs {needs} to give {target.name}", given
     if target.name in scope.undecided:
         return
@@ -71,6 +85,8 @@ def _stated_rules(grid: Grid, scope: Scope) -> Iterator[Rule]:
     yield from (Rule(partial(_adds_up, names), names) for names in (LENGTHS, LOSSES) if {*names} <= grid.inputs.keys())
     timed = {name for protocol in variants.protocols for name in TIMED if name in protocol.optional}
     yield from (Rule(partial(_has_clock, name, scope), (name, "clock_hz")) for name in TIMED if name in timed)
+    if BACKGROUND.name in present & variants.general or (scope.profile and scope.profile.noise_names):
+        yield Rule(partial(_noise_fits, scope), (BACKGROUND.name, "gate_ns", "clock_hz"))
     for one in variants.parameters.values():
         if {one.name, one.instead_of} <= present:
             pair = (one, variants.parameters[one.instead_of])
@@ -121,7 +137,7 @@ def check_filled(grid: Grid, scope: Scope, rows: Table) -> None:
     for member in variants.members:
         protocol, rules = member.protocol, []
         optional = {"clock_hz", "gate_ns", *protocol.converted, *member.irrelevant((True, False))}
-        needed = protocol.parameters.keys() - optional
+        needed = (protocol.parameters.keys() - optional) | {*protocol.general}
         targets = {one.source: one.target for one in protocol.relations if not one.is_default}
         for column in gaps:
             name, ways, remedy = targets.get(column, column), list[tuple[str, ...]](), column

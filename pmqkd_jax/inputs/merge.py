@@ -73,10 +73,18 @@ def _own_values(call: Call) -> tuple[dict[str, Any], Origins, dict[str, Protocol
     return values, dict(zip(values, origins, strict=True)), named
 
 
+def _with_users_names(call: Call) -> Call:
+    """A protocol that was written for version 0.2 may have a quantity called `shared` or `objective`."""
+    given = {name: getattr(call, name) for name in ("shared", "objective") if getattr(call, name) is not None}
+    protocols = checked_choices({"protocol": call.parameters.get("protocol")})[1].values() if given else ()
+    own = {name: value for name, value in given.items() if any(name in one.quantities for one in protocols)}
+    return replace(call, parameters={**call.parameters, **own}, **dict.fromkeys(own))  # type: ignore[arg-type]
+
+
 def merge(call: Call) -> Merged:
     """Merge a call's values. A row overrides an argument, and an argument overrides a configuration."""
     unknown = "distance_km" if call.study.finds_reach else call.unknown and str(call.unknown).replace("-", "_")
-    call, against = replace(call, unknown=unknown), _linear_bound(call.target)
+    call, against = replace(_with_users_names(call), unknown=unknown), _linear_bound(call.target)
     values, origins, named = _own_values(call)
     if call.points is None:
         if unknown:

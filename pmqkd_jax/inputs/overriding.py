@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pmqkd_jax.inputs.best import best_names
+from pmqkd_jax.inputs.best import best_names, shared_names
 from pmqkd_jax.inputs.unknowns import settled_by
 from pmqkd_jax.model.arms import same_stretch, sides_given
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS, BLOCK, LENGTHS, LOSSES, WINDOW
@@ -77,8 +77,10 @@ def overridden(stored: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str
     replaced = _replaced_by(arguments, stored) | ({*within} if isinstance(within, Mapping) else set())
     replaced |= _other_lengths(arguments, arguments.get("protocol", stored.get("protocol")))
     kept = {name: value for name, value in stored.items() if name in arguments or name not in replaced}
-    if "best" in kept and "best" not in arguments:  # an argument with one value leaves nothing to choose from
-        kept["best"] = [name for name in best_names(kept["best"]) if not is_single(arguments.get(name))]
+    # An argument with one value leaves nothing to choose from, or to share along.
+    for key, names in (("best", best_names), ("shared", shared_names)):
+        if key not in arguments and not isinstance(kept.get(key), Real | None):
+            kept[key] = [name for name in names(kept[key]) if not is_single(arguments.get(name))]
     combined = kept | dict(arguments)
     if isinstance(stored.get("within"), Mapping) and isinstance(within, Mapping | None):
         intervals = {name: ends for name, ends in stored["within"].items() if name not in arguments}

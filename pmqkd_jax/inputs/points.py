@@ -15,7 +15,17 @@ from pmqkd_jax.atomic import PathLike
 from pmqkd_jax.formats import results
 from pmqkd_jax.formats.contents import NUMBERS, TEXT, flat_columns
 from pmqkd_jax.model.checks import check_choice, range_message
-from pmqkd_jax.model.common import BEST_KEY, INVALID, OF_BLOCKS, POINT, RUN_BLOCK, STANDARD_ERROR, STATUSES, TARGETS
+from pmqkd_jax.model.common import (
+    BEST_KEY,
+    INVALID,
+    OF_BLOCKS,
+    POINT,
+    RUN_BLOCK,
+    STANDARD_ERROR,
+    STATUSES,
+    TARGETS,
+    WEIGHT,
+)
 from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Quantity
@@ -43,7 +53,7 @@ def _is_result(names: Collection[str]) -> bool:
 def numbers_of(protocols: Sequence[Protocol]) -> dict[str, Quantity]:
     """The columns of numbers that a table may have."""
     own = {} if all(protocol.is_built_in for protocol in protocols) else merged(protocols, "quantities")
-    return NUMBERS | {name: quantity for name, quantity in own.items() if name != "status"}
+    return NUMBERS | {WEIGHT.name: WEIGHT} | {name: quantity for name, quantity in own.items() if name != "status"}
 
 
 def _text_names(protocols: Sequence[Protocol]) -> tuple[str, ...]:

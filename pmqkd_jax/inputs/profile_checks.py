@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pmqkd_jax.inputs.call import Origin, Origins
 from pmqkd_jax.inputs.settings import Within
 from pmqkd_jax.model.arms import ARM_INPUTS
 from pmqkd_jax.model.common import WINDOW
@@ -50,3 +51,15 @@ def checked_profile(
     for name in within.keys() & WINDOW.keys():
         profile.check_has_window(name, *within[name])
     return profile
+
+
+def without_profile_noise(grid: Grid, profile: Profile, origins: Origins, unknown: str | None) -> Grid:
+    """The grid without a configuration's dark counts or background, if the profile has a column of them."""
+    for name in (name for name in profile.noise_names if name in (*grid.inputs, unknown)):
+        if name == unknown or origins.get(name) is not Origin.CONFIGURATION or grid.inputs[name].dims:
+            raise InputError(
+                f"{name} cannot be {'sought' if name == unknown else 'given'} beside a profile that has a column of "
+                "it. Dark counts and background add up, so one of them can be a column and the other a parameter"
+            )
+        warn(f"the profile has a column of {name}, so the configuration's is not used")
+    return grid.without(profile.noise_names)

@@ -1,4 +1,4 @@
-"""The table that `profile` gives: time, and a loss, an efficiency or the two arms' losses."""
+"""The table that `profile` gives: time; a loss, an efficiency or the two arms' losses; and any noise."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pmqkd_jax.atomic import PathLike
 from pmqkd_jax.formats import results
 from pmqkd_jax.inputs.profile_times import DatedColumns, durations_without, gaps_in, has_dates, with_seconds
 from pmqkd_jax.model.checks import range_message
-from pmqkd_jax.model.common import ARM_LOSSES, LINK
+from pmqkd_jax.model.common import ARM_LOSSES, BACKGROUND, DARK_COUNTS, LINK
 from pmqkd_jax.model.grid import Floats, Indices, Mask
 from pmqkd_jax.model.messages import InputError, shown, warn
 from pmqkd_jax.model.profile import Profile
@@ -37,6 +37,9 @@ _USED = by_name(
               aliases=("link efficiency", "channel efficiency", "transmittance", "transmission", "eta", "eta_tot")),
     replace(LINK["loss_db"], ends="[]", aliases=("channel loss", "link loss")),
     *(replace(LINK[name], ends="[]") for name in ARM_LOSSES),
+    replace(LINK["dark_count"], aliases=("dark counts",)),
+    replace(LINK["dark_count_hz"], aliases=("dark counts",)),
+    replace(BACKGROUND, aliases=("background counts", "noise")),
 )
 # SatQuMA lists the factors of its efficiency beside it, and the range.
 _EXPLAINING = by_name(*map(Quantity, ("eta_diff", "eta_atm", "eta_sys")), Quantity("distance_km", units="km"))
@@ -181,6 +184,8 @@ def read_profile(given: object, *, bridge_gaps: bool = False, has_detectors: boo
         raise InputError(f"{table.source} has no column of time; head it 'Time (s)' or time_s, or Time if it has dates")
     if not 2 <= len(table) <= MOST_ROWS:
         raise InputError(f"{table.source}: a profile needs from 2 to {MOST_ROWS:,} rows, and this has {len(table):,}")
+    if DARK_COUNTS[0] in table.columns:
+        raise InputError(f"{table.source}: a profile takes dark counts as a rate; head the column 'Dark count (Hz)'")
     _check_cells(table)
     (a, b), elevation = _arms(table), table.columns.get("elevation_deg")
     order = _order(table)
@@ -195,4 +200,5 @@ def read_profile(given: object, *, bridge_gaps: bool = False, has_detectors: boo
         warn(f"{table.source}: not used, as the losses are taken as they are: {', '.join(unused)}")
     # A pass through the zenith may count its angle on to 180°.
     above_horizon = None if elevation is None else np.minimum(elevation, 180 - elevation)[order]
-    return Profile(table.columns["time_s"][order], a[order], b[order], above_horizon, lit_s)
+    noise = {name: table.columns[name][order] for name in (DARK_COUNTS[1], BACKGROUND.name) if name in table.columns}
+    return Profile(table.columns["time_s"][order], a[order], b[order], above_horizon, lit_s, **noise)

@@ -10,7 +10,17 @@ from pmqkd_jax.inputs.call import Origins, stated_names
 from pmqkd_jax.inputs.consistency import invalid_points
 from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.inputs.settings import Within
-from pmqkd_jax.model.common import BLOCK, CLOCKED, LINEAR_BOUNDS
+from pmqkd_jax.inputs.sharing import Sharing
+from pmqkd_jax.model.common import (
+    ASSURANCE,
+    BACKGROUND,
+    BLOCK,
+    CLOCKED,
+    KEY_SPREAD,
+    LINEAR_BOUNDS,
+    NOISE_RULE,
+    OWN_KEY_RATE,
+)
 from pmqkd_jax.model.grid import Grid, Mask, Points
 from pmqkd_jax.model.profile import Profile
 from pmqkd_jax.model.protocol import Choices
@@ -31,6 +41,7 @@ class Request:
     notes: tuple[str, ...]  # the labels that are the user's own text
     fault: str | None  # what is wrong with the first invalid point
     unmodelled: dict[str, list[str]]  # inputs, each with the protocols of a list that do not model it
+    sharing: Sharing
     sensitivity: bool = False
     in_db: bool = False  # whether `limits` reports losses too
 
@@ -62,22 +73,32 @@ class Request:
         return self.variants.cost(restricted) * self.argmax.candidates.count
 
     @property
+    def design_names(self) -> set[str]:
+        """What all links of a design have in common: the settings, and those that a prediction plans."""
+        formulas = (formula for member in self.variants.members for formula in member.formulas)
+        return {*self.variants.settings, *(one.name for formula in formulas for one in formula.plans)}
+
+    @property
     def outputs(self) -> list[str]:
         """The variables of an `optimize` or `evaluate` result, but for the winners of `best`."""
         variants, inputs = self.variants, self.inputs
-        names = ["key_rate", "status"]
+        names, general = ["key_rate", "status"], inputs & variants.general
         names += ["rounds"] if BLOCK in inputs and "rounds" in self.scope.undecided else []
         names += ["bits_per_second"] if "clock_hz" in inputs else []
         names += ["key_bits"] if inputs & {"duration_s", "target_bits"} or self.profile else []
+        names += ["key_bits", KEY_SPREAD] if ASSURANCE.name in general else []
+        names += [OWN_KEY_RATE] if self.sharing.dims else []
         reported = {name for member in variants.members for formula in member.formulas for name in formula.results}
         of_senders = [name for one in variants.protocols for name in one.senders.own]
         shared = {name for one in variants.protocols for name in one.settings}
         names += [name for name in variants.settings if name in shared or name not in of_senders]
         names += [name for one in variants.protocols for name in one.results if name in reported]
-        names += () if self.profile else LINEAR_BOUNDS
+        names += LINEAR_BOUNDS if self.profile is None else NOISE_RULE if self.profile.noise_names else ()
         if self.sensitivity:
             # The clock alone only scales bits_per_second, and was released without a sensitivity.
-            felt = inputs if inputs & {*CLOCKED} or self.profile else inputs - {"clock_hz"}
+            felt = (
+                inputs if inputs & {*CLOCKED} or BACKGROUND.name in general or self.profile else inputs - {"clock_hz"}
+            )
             names += [f"sensitivity_{name}" for one in variants.protocols for name in one.continuous if name in felt]
         return list(dict.fromkeys(names + (of_senders if variants.reports_senders else [])))
 

@@ -30,6 +30,7 @@ from pmqkd_jax.model.common import (
     POINT,
     STATUSES,
     TARGETS,
+    WEIGHT,
 )
 from pmqkd_jax.model.grid import Mask, Points, Variable
 from pmqkd_jax.model.messages import InputError, known_names, warn
@@ -317,6 +318,7 @@ def merge_rows(
     if not inputs and all(isinstance(option, str) for option in chosen.values()):
         raise InputError(f"the points have no column that sets a link. {known_names(variants.parameters)}")
     texts = [name for name in table.columns if name not in (*numbers_of(protocols), *CHOICES, "status", POINT)]
+    texts += [WEIGHT.name] if WEIGHT.name in table.columns.keys() - variants.quantities.keys() else []
     _warn_of_unused(table, used | dict.fromkeys(texts), call.unknown)
     _warn_of_foreign_cells(table, chosen, variants)
     taken = {name: Variable((POINT,), cells) for name, cells in inputs.items() if cells is not None} | chosen

@@ -18,6 +18,7 @@ from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.model.senders import Senders, own_names
 
 _AGREEMENT = 1e-4  # between a shared setting and the senders' own, which may all have been printed
+SEPARATE = "separate senders"  # among the points: a mask of those that share a design with one that needs them
 
 
 def unequal_arms(scope: Scope, points: Points) -> tuple[Mask, str, tuple[Floats, ...]]:
@@ -46,7 +47,7 @@ class Separate:
 
     def __call__(self, member: Choices, points: Points) -> Mask:
         """Where one that applies is given or confined; without totals, also on unequal arms and if it is asked for."""
-        senders, where = member.protocol.senders, np.array(False)
+        senders, where = member.protocol.senders, points.get(SEPARATE, np.array(False))
         for formula in replace(member, per_sender=True).formulas:
             serves = self.scope.is_finite("rounds", points) == formula.finite
             for name in formula.settings.keys() & senders.own:

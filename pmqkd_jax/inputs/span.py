@@ -17,6 +17,7 @@ from pmqkd_jax.inputs.merge import merge
 from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.inputs.senders import with_separate_senders
+from pmqkd_jax.inputs.sharing import sharing_of
 from pmqkd_jax.model.arms import ARM_INPUTS
 from pmqkd_jax.model.grid import Grid, Variable
 from pmqkd_jax.model.messages import InputError
@@ -94,7 +95,8 @@ def span(checked: Checked) -> Request:
         raise InputError(f"best = {min(channel)} is not valid for limits, whose distances would have no one meaning")
     grid, argmax = split_off(grid, ranked, variants, inputs.keys() - given.inputs.keys())
     notes = tuple(name for name in merged.labels if name != "name")
-    return Request(call.study, grid, scope, argmax, origins, unknown, merged.against, notes, fault, unmodelled)
+    sharing = sharing_of(merged, grid, argmax, scope)
+    return Request(call.study, grid, scope, argmax, origins, unknown, merged.against, notes, fault, unmodelled, sharing)
 
 
 def make_request(call: Call, limit: SizeLimit = IN_MEMORY) -> Request:

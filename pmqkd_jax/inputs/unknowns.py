@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from pmqkd_jax.model.arms import same_stretch, sides_given
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, CLOCKED, LENGTHS, LOSSES
+from pmqkd_jax.model.common import ARM_LOSSES, ARMS, BACKGROUND, CLOCKED, DUTY_CYCLE, LENGTHS, LOSSES
 from pmqkd_jax.model.grid import Floats, Points
 from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.model.quantities import Parameter
@@ -37,6 +37,10 @@ _GUESSES = {
     "misalignment": (0.1, 0.21),
     "dark_count": (1e-6, 1e-3),
     "dark_count_hz": (1e3, 1e6),
+    "background_hz": (1e3, 1e6),
+    "phase_noise_rad": (0.4, 1.0),
+    "duty_cycle": (0.1, 1e-3),
+    "assurance": (0.9,),
     "detector_efficiency": (0.01, 1e-4),
     "ec_efficiency": (2.5, 5.0),
     "clock_hz": (1e8, 1e4),
@@ -53,6 +57,8 @@ _POWERS = {
     "duration_s": -0.3,
     "dark_count": 0.7,
     "dark_count_hz": 0.7,
+    "background_hz": 0.7,
+    "duty_cycle": -0.3,
     "gate_ns": 0.7,
     "detector_efficiency": 0.0,
 }
@@ -100,11 +106,12 @@ def check_effect(unknown: str, present: Collection[str], variants: Variants) -> 
     if unknown in variants.irrelevant((True, False)):
         raise InputError(f"{unknown} cannot be sought: it plays no part in {variants.name}")
     needs = {
-        "gate_ns": ("dark_count_hz",),
-        "clock_hz": (*CLOCKED, "target_bits_per_second"),
+        "gate_ns": ("dark_count_hz", BACKGROUND.name),
+        "clock_hz": (*CLOCKED, BACKGROUND.name, "target_bits_per_second"),
+        DUTY_CYCLE.name: ("duration_s", "target_bits_per_second"),
         "attenuation_db_per_km": () if "loss_db" in present or {*ARM_LOSSES} <= {*present} else LENGTHS,
     }.get(unknown)
-    is_felt = unknown == "clock_hz" and variants.has_profile
+    is_felt = unknown in ("clock_hz", DUTY_CYCLE.name) and variants.has_profile
     if needs is not None and not is_felt and variants.are_built_in and not any(name in present for name in needs):
         why = f"without {' or '.join(needs)}" if needs else "where the loss is given"
         raise InputError(f"{unknown} cannot be sought: it changes nothing {why}")
@@ -117,6 +124,8 @@ def ends_of(parameter: Parameter, points: Points) -> tuple[float | Floats, float
     if parameter.name in _ENDS:
         most = 1e9 / points.get(_FITTING.get(parameter.name, ""), np.nan)
         return tuple(np.fmin(end, most) for end in _ENDS[parameter.name])  # type: ignore[return-value]
+    if parameter == DUTY_CYCLE:
+        return 1.0, 1e-30
     if parameter == PARAMETERS["pairing_interval"]:
         return _LARGEST, np.fmax(points.get("pairing_gap", np.nan), 1.0)
     high = float(min(parameter.high, _LARGEST))

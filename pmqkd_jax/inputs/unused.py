@@ -10,7 +10,7 @@ import numpy as np
 from pmqkd_jax.inputs.axes import is_labelled
 from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.model.arms import ARM_INPUTS, arms_of, overriding_losses
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, LENGTHS, LOSSES, POINT
+from pmqkd_jax.model.common import ARM_LOSSES, ARMS, BACKGROUND, DUTY_CYCLE, LENGTHS, LOSSES, POINT
 from pmqkd_jax.model.grid import Grid
 from pmqkd_jax.model.messages import shown, warn
 from pmqkd_jax.model.protocol import Protocol
@@ -71,8 +71,12 @@ def _warn_of_irrelevant(stated: Collection[str], grid: Grid, scope: Scope) -> No
     sizes = [finite for finite in (True, False) if (rounds == finite).any()]
 
     irrelevant = variants.irrelevant(sizes)
-    if "dark_count_hz" not in (*grid.inputs, *scope.undecided) and "gate_ns" in stated and variants.are_built_in:
+    present = {*grid.inputs, *scope.undecided}
+    if present.isdisjoint(("dark_count_hz", BACKGROUND.name)) and "gate_ns" in stated and variants.are_built_in:
         warn("gate_ns is not used, as the dark counts are given per round; for a rate, write dark_count as in 10Hz")
+    duty = DUTY_CYCLE.name
+    if duty in variants.general & {*stated} and "clock_hz" not in present and _is_changed(duty, grid, variants):
+        warn(f"{duty} is not used without clock_hz: rounds count only the pulses that are sent")
     given = irrelevant & {*stated} & {*grid.inputs, *variants.choices}
     irrelevant = (irrelevant & {*within}) | {name for name in given - {*within} if _is_changed(name, grid, variants)}
     formulas = ((member, member.formula(True)) for member in variants.members)
@@ -145,6 +149,7 @@ def warn_of_what_is_unread(protocol: Protocol, wanted: Collection[str], unread: 
         reaches |= {name: side for side in zip(ARMS, ARM_LOSSES, strict=True) for name in side}
     reaches |= {one.source: (one.target,) for one in protocol.relations}
     reaches |= {"attenuation_db_per_km": ("attenuation_db_per_km", *ARM_LOSSES), "gate_ns": ("gate_ns", "dark_count")}
+    reaches |= {BACKGROUND.name: ("dark_count",)} if BACKGROUND.name in protocol.general else {}
     names = [name for name in protocol.quantities if name in wanted and {*reaches.get(name, [name])} <= {*unread}]
     names = [name for name in names if name != "clock_hz"]
     if names:

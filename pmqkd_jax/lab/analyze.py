@@ -15,7 +15,8 @@ from pmqkd_jax.lab.named.experiment import NamedCounts
 from pmqkd_jax.lab.pm.experiment import PhaseMatching
 from pmqkd_jax.lab.result import Analysis
 from pmqkd_jax.lab.runs import Runs
-from pmqkd_jax.model.messages import InputError, recorded_warnings, unknown_name
+from pmqkd_jax.model.common import DUTY_CYCLE
+from pmqkd_jax.model.messages import InputError, recorded_warnings, unknown_name, warn
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.result import Result
 
@@ -89,7 +90,7 @@ def analyze(
         dead_time_ns: The checks on the counts then allow for saturated detectors. It does not enter the key.
         leaked_bits: What error correction disclosed for the declared groups of one run, in place of f·Σ M_j·h(E_j).
         rounds: All rounds of the run, or of each block. By default those that the rounds sent imply.
-        duration_s: In place of rounds, with `clock_hz`.
+        duration_s: In place of rounds, with `clock_hz` and any `duty_cycle`.
         config: As in `optimize`.
         **parameters: The other protocols' settings, and what their keys depend on, such as `p_basis` or `correctness`.
 
@@ -117,7 +118,7 @@ def analyzed(
         runs, rounds = read_blocks(experiment, counts, rounds, pool, has_leak=given.get("leaked_bits") is not None)
         keys = experiment.keys(runs, rounds)
         table = blocks.keys_by_block(experiment, runs, keys, rounds)
-        return _analysis(runs, keys, warnings) if runs.labels is None else None, table
+        return _analysis(runs, keys, experiment.rounds_a_second, warnings) if runs.labels is None else None, table
 
 
 def check_experiment(
@@ -137,7 +138,12 @@ def check_experiment(
     declared = inputs.with_relations(protocol, declared)
     rounds = None if declared.get("rounds") is None else inputs.one_number("rounds", declared["rounds"])
     kind = PhaseMatching if is_phase_matching(protocol) else NamedCounts
-    return kind(protocol, {**(choices or {}), **declared}), rounds
+    experiment = kind(protocol, {**(choices or {}), **declared})
+    if DUTY_CYCLE.name in protocol.general:
+        experiment.duty_cycle = inputs.one_number(DUTY_CYCLE.name, declared.get(DUTY_CYCLE.name))
+    if experiment.duty_cycle < 1 and experiment.rounds_a_second is None:
+        warn(f"{DUTY_CYCLE.name} is not used without clock_hz")
+    return experiment, rounds
 
 
 def _is_given(name: str, value: object) -> bool:
@@ -157,7 +163,7 @@ def read_blocks(
     return blocks.pooled(experiment, runs, rounds) if is_pooled and runs.labels is not None else (runs, rounds)
 
 
-def _analysis(runs: Runs, keys: Keys, warnings: list[str]) -> Analysis:
+def _analysis(runs: Runs, keys: Keys, rounds_a_second: float | None, warnings: list[str]) -> Analysis:
     details, bits = keys.details(), int(keys.bits[0])
     rounds, phase_error = (
         None if math.isnan(value[0]) else float(value[0]) for value in (keys.rounds, keys.phase_error)
@@ -168,7 +174,7 @@ def _analysis(runs: Runs, keys: Keys, warnings: list[str]) -> Analysis:
         reason=None if bits else runs.blocks.contradictions.texts[0] or keys.reasons[0],
         key_bits=bits,
         key_rate=rate,
-        bits_per_second=None if rate is None or details["clock_hz"] is None else rate * details["clock_hz"],
+        bits_per_second=None if rate is None or rounds_a_second is None else rate * rounds_a_second,
         phase_error=phase_error,
         rounds=rounds,
         certified=bool(keys.certified[0]),

@@ -12,7 +12,7 @@ import numpy as np
 from pmqkd_jax.lab.experiment import Experiment, Keys
 from pmqkd_jax.lab.report import filled, labelled, paragraphs
 from pmqkd_jax.lab.runs import Runs
-from pmqkd_jax.model.common import INVALID, NO_KEY, OK, RUN_BLOCK, STATUSES, note_attrs
+from pmqkd_jax.model.common import DUTY_CYCLE, INVALID, NO_KEY, OK, RUN_BLOCK, STATUSES, note_attrs
 from pmqkd_jax.model.grid import Variable
 from pmqkd_jax.model.messages import InputError, counted, recorded_warnings, warn
 from pmqkd_jax.model.result import Result
@@ -92,7 +92,7 @@ def keys_by_block(experiment: Experiment, runs: Runs, keys: Keys, rounds: float 
     results = {
         "key_rate": rate,
         "status": np.array(STATUSES)[np.select([is_invalid, bits > 0], [INVALID, OK], NO_KEY)],
-        **({"bits_per_second": rate * declared["clock_hz"]} if "clock_hz" in declared else {}),
+        **({"bits_per_second": rate * experiment.rounds_a_second} if experiment.rounds_a_second else {}),
         "key_bits": bits,
         "phase_error": np.where(is_invalid, np.nan, keys.phase_error),
         "certified": keys.certified & ~is_invalid,
@@ -101,6 +101,7 @@ def keys_by_block(experiment: Experiment, runs: Runs, keys: Keys, rounds: float 
     warn_of_spoilt(runs)
     all_rounds = keys.rounds if rounds is not None else np.where(is_invalid, np.nan, keys.rounds)
     inputs = ({} if np.isnan(all_rounds).all() else {"rounds": all_rounds}) | declared
+    inputs |= {DUTY_CYCLE.name: experiment.duty_cycle} if experiment.duty_cycle < 1 else {}
     table = by_block("analyze", experiment, runs, inputs, results)
     totals = {
         "total_key_bits": int(np.nansum(bits)),

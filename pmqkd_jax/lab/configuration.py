@@ -9,7 +9,7 @@ from pmqkd_jax.lab.counts_file import has_columns
 from pmqkd_jax.lab.named.layouts import for_checks
 from pmqkd_jax.lab.pm import options
 from pmqkd_jax.lab.pm.counts import DECOYS, LABELS
-from pmqkd_jax.model.common import BLOCK
+from pmqkd_jax.model.common import BLOCK, DUTY_CYCLE
 from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.model.protocol import Choices, Protocol
 from pmqkd_jax.protocols.pm import PM, SOURCES
@@ -35,9 +35,10 @@ def names_of(protocol: Protocol) -> set[str]:
 
 def declarable(protocol: Protocol) -> set[str]:
     """Those of them that its analysis can be told. The others describe the link, which the key does not depend on."""
+    always = {*_ALWAYS, *({DUTY_CYCLE.name} & {*protocol.general})}
     if is_phase_matching(protocol):
-        return {*_ALWAYS, *options.DECLARED} & names_of(protocol)
-    return {*_ALWAYS, *protocol.all_settings, *for_checks(protocol), *Choices.of(protocol, {}).serving([True])[0].run}
+        return {*always, *options.DECLARED} & names_of(protocol)
+    return {*always, *protocol.all_settings, *for_checks(protocol), *Choices.of(protocol, {}).serving([True])[0].run}
 
 
 def _protocol_meant(stored: Entries, counts: object) -> object:

@@ -48,6 +48,7 @@ class Experiment(abc.ABC):
     has_equal_senders: bool
     declared: dict[str, float]  # the link parameters that the key depends on, but for the rounds
     secrecy: float  # of one block
+    duty_cycle: float = 1.0
     claim: str  # what is and is not claimed for the keys of blocks, which have no reports
 
     @abc.abstractmethod
@@ -60,6 +61,10 @@ class Experiment(abc.ABC):
 
     @abc.abstractmethod
     def sample(self, runs: Runs, rounds: float | None) -> Sample: ...
+
+    @property
+    def rounds_a_second(self) -> float | None:
+        return self.declared["clock_hz"] * self.duty_cycle if "clock_hz" in self.declared else None
 
     def shows_offset(self, runs: Runs) -> bool:
         """Whether the counts show a phase offset apart from the misalignment."""

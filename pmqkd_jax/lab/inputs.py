@@ -14,7 +14,7 @@ from pmqkd_jax.inputs.merge import named_by_unit
 from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.inputs.settings import PRINTED_TOLERANCE
 from pmqkd_jax.model.checks import as_numbers, check_range
-from pmqkd_jax.model.common import OF_BLOCKS
+from pmqkd_jax.model.common import BACKGROUND, DUTY_CYCLE, OF_BLOCKS
 from pmqkd_jax.model.grid import Grid, Variable
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.protocol import Protocol
@@ -118,5 +118,6 @@ def with_relations(protocol: Protocol, given: Mapping[str, object]) -> dict[str,
     check_stated(grid, Scope(Variants.of([protocol], {}), {}), None)
     found = {name: float(value) for name, value in derived(grid.points(0, 1), relations).items() if name not in given}
     found |= {"rounds": round(found["rounds"])} if "rounds" in found else {}
-    used_up = {name for relation in relations for name in relation.reads} - {"clock_hz"}
+    used_up = {name for relation in relations for name in relation.reads} - {"clock_hz", DUTY_CYCLE.name}
+    used_up -= {"gate_ns"} if BACKGROUND.name in given else set()
     return {name: value for name, value in given.items() if name not in used_up} | found

@@ -59,7 +59,21 @@ LINK: dict[str, Parameter] = by_name(
 SECRECY = Parameter("secrecy", low=1e-100, high=0.5, label="Secrecy", style="log",
                     description="secrecy parameter, the same as epsilon")
 
-# Which rows of a profile are kept, from the least loss on.
+# No formula reads these: the link's builder applies the first three, and the objective the last. They are newer than
+# version 0.2, so a user's protocol may have one of the names for something else, and then goes without ours.
+DUTY_CYCLE = Parameter("duty_cycle", 1.0, low=0, high=1, ends="(]", label="Duty cycle", style="percent",
+                       description="part of the time that carries quantum pulses; clock_hz holds within it")
+BACKGROUND = Parameter("background_hz", 0.0, low=0, label="Background rate", units="Hz", style="log",
+                       description="stray clicks a second in each detector, on top of the dark counts")
+PHASE_NOISE = Parameter("phase_noise_rad", 0.0, low=0, label="Phase noise", symbol=r"\sigma_\phi", units="rad",
+                        usual=(0, math.pi), slip="Is it in degrees? Without a unit it is in rad: write 10deg",
+                        description="rms error of the phase lock, on top of the misalignment")
+ASSURANCE = Parameter("assurance", low=0.5, high=0.9999, label="Assurance", style="percent",
+                      description="probability that a run gives at least key_bits; without it, counts have their means")
+GENERAL = (DUTY_CYCLE, BACKGROUND, PHASE_NOISE, ASSURANCE)
+WEIGHT = Parameter("weight", low=0, label="Weight", description="weight of a row of points in the objective mean")
+
+# Which rows of a profile are kept, from the best on.
 WINDOW: dict[str, Setting] = by_name(
     Setting("kept_s", ends="[]", label="Time kept", units="s", description="time for which a profile's rows are kept"),
     Setting("loss_limit_db", ends="[]", label="Loss limit", units="dB",
@@ -87,6 +101,20 @@ RESULTS: dict[str, Quantity] = by_name(
              description="least loss_db at which the rate passes PLOB"),
     Quantity("plob_to_db", label="Above PLOB to loss", units="dB",
              description="greatest loss_db at which the rate passes PLOB"),
+)
+
+# Results that only some calls have. A user's protocol may have the names for its own.
+KEY_SPREAD, OWN_KEY_RATE = "key_spread", "own_key_rate"
+NOISE_RULE = ("noise_limit_hz", "noise_exponent")
+OPTIONAL_RESULTS: dict[str, Quantity] = by_name(
+    Quantity(KEY_SPREAD, label="Spread of the key", units="bit", style="log",
+             description="with assurance: standard deviation of the key over runs"),
+    Quantity(OWN_KEY_RATE, label="Own key rate", units="bit/round", style="log",
+             description="with shared: the link's key rate at its own best settings"),
+    Quantity(NOISE_RULE[0], label="Noise limit", units="Hz", style="log", minor=True,
+             description="with noise in a profile: greatest noise over transmittance^noise_exponent of a kept row"),
+    Quantity(NOISE_RULE[1], label="Noise exponent", minor=True,
+             description="power of the transmittance that the protocol's clicks are proportional to"),
 )
 
 # What `analyze` and `fit` give for each block of counts, beside the key and the link's parameters.
@@ -121,6 +149,7 @@ CHANNEL = (*LENGTHS, *LOSSES, "attenuation_db_per_km", "extra_loss_db", "detecto
 # What makes the clock matter to the rate a round.
 TIMED = ("dead_time_ns", "linewidth_hz", "drift_rad_per_s")
 CLOCKED = ("duration_s", "dark_count_hz", *TIMED)
+DARK_COUNTS = ("dark_count", "dark_count_hz")
 BLOCK = "block_clicks"  # a protocol that has it takes it in place of `rounds`, which are then a result
 LINEAR_BOUNDS = ("plob", "plob_fibre")
 CROSSINGS = ("lower crossing", "upper crossing")  # of a linear bound; for the studies alone, like the next

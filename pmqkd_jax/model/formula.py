@@ -50,6 +50,13 @@ class Formula:
         key: `key(counts, settings, run)`, in bits, from a whole run's counts. It cannot see the channel.
         run: The names of the link's numbers that `key` is given.
         planned: `planned(link, settings)`, further settings that a prediction derives from the link.
+        plans: Those settings. Links that share a design search for them instead.
+        flat: Names of settings that may move the key so little that a design's local search stops short in them.
+        ceilings: `ceilings(link, settings)`, for a setting without an upper limit the value past which it has no key.
+        recorded: `recorded(formula, links)`, the formula with the counts of `simulate` and the key of `analyze`, if
+            those are not its own.
+        analysed: Whether `analyze` takes it, so that `assurance` can predict that key.
+        assured: Whether it is the version of a formula that gives the key at the link's `assurance`.
         prepare: Turns a link into what the other functions read. By default it adds the transmittances.
         models: The link parameters that it takes into account; None if that is found by tracing it.
         ignores: Those that cannot matter to it. Giving one warns, and any other off its default is refused.
@@ -78,6 +85,12 @@ class Formula:
     key: Function | None = field(default=None, repr=False)
     run: tuple[str, ...] = RUN
     planned: Function | None = field(default=None, repr=False)
+    plans: tuple[Setting, ...] = field(default=(), repr=False)
+    flat: tuple[str, ...] = field(default=(), repr=False)
+    ceilings: Function | None = field(default=None, repr=False)
+    recorded: Function | None = field(default=None, repr=False)
+    analysed: bool = field(default=True, repr=False)
+    assured: bool = False
     prepare: Function | None = field(default=None, repr=False)
     results: tuple[str, ...] = ()
     models: frozenset[str] | None = field(default=frozenset(), repr=False)
@@ -104,7 +117,7 @@ class Formula:
     def functions(self) -> list[Function]:
         """The functions that the formula has."""
         functions = (self.rate, self.expected, self.key, self.planned, self.prepare, self.translate, self.tied)
-        return [one for one in functions if one is not None]
+        return [one for one in (*functions, self.ceilings) if one is not None]
 
     def for_each_sender(self, senders: Senders, **changes: Any) -> Formula:
         """Its version with each sender's own settings, which by default takes the general search."""

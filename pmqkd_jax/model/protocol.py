@@ -4,13 +4,26 @@ from __future__ import annotations
 
 import functools
 import graphlib
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 from pmqkd_jax.model.arms import ARM_INPUTS
 from pmqkd_jax.model.checks import check_choice
-from pmqkd_jax.model.common import LINK, POINT, RESULTS, SECRECY, TARGETS, WINDOW, sensitivity_to
+from pmqkd_jax.model.common import (
+    ASSURANCE,
+    BACKGROUND,
+    DUTY_CYCLE,
+    GENERAL,
+    KEY_SPREAD,
+    LINK,
+    POINT,
+    RESULTS,
+    SECRECY,
+    TARGETS,
+    WINDOW,
+    sensitivity_to,
+)
 from pmqkd_jax.model.formula import RUN, Count, Formula
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Choice, Domain, Parameter, Quantity, Setting, by_name, check_name
@@ -63,6 +76,10 @@ def _with_functions(formula: Formula, rate: object, counts: object, key: object,
         raise InputError(f"{subject}: parts makes {error.args[1][0]} a part of itself") from None
     declared = tuple(Count(part, part_of=whole) for part, whole in parts.items())
     return replace(formula, counts=declared, expected=counts, key=key, finite=True)
+
+
+def _having_parts(relations: Iterable[Relation], names: Collection[str]) -> tuple[Relation, ...]:
+    return tuple(one for one in relations if not one.part or one.part in names)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -150,6 +167,11 @@ class Protocol:
                 relations = (*relations, SECRECY_RELATION)
         merged = by_name(*idle, *(setting for formula in formulas for setting in formula.settings.values()))
         members = [member for domain in domains for member in domain.members] or merged.values()
+        taken = {one.name for one in (*parameters, *members, *results)}
+        has_runs = any(formula.key for formula in formulas) and KEY_SPREAD not in taken
+        general = (DUTY_CYCLE, BACKGROUND, ASSURANCE) if has_runs else (DUTY_CYCLE, BACKGROUND)
+        parameters = (*parameters, *(one for one in general if one.name not in taken))
+        optional = (*optional, *(one.name for one in parameters if one in GENERAL))
         own = (*parameters, *(one for one in members if one.name not in senders.own), *results)
         own += tuple(merged[name] for name in senders.own)
         names = [quantity.name for quantity in own]
@@ -158,14 +180,26 @@ class Protocol:
             if each in _TAKEN or each.startswith("sensitivity_") or names.count(each) > 1:
                 fault = "is declared twice" if names.count(each) > 1 else "is taken by the package; choose another"
                 raise InputError(f"the protocol {name}: the name {each} {fault}")
-        fields = {"name": name, "label": label or name, "description": description, "unequal_arms": unequal_arms}
-        vars(self).update(fields, formulas=formulas, own=own, options=tuple(choices), concerns=tuple(concerns))
+        texts = {"name": name, "label": label or name, "description": description, "unequal_arms": unequal_arms}
+        vars(self).update(texts, formulas=formulas, own=own, options=tuple(choices), concerns=tuple(concerns))
         vars(self).update(is_built_in=is_built_in, optional=("dead_time_ns", *optional), unranked=tuple(unranked))
-        vars(self).update(relations=(*LINK_RELATIONS, *relations, *TARGET_RELATIONS))
+        vars(self).update(relations=_having_parts((*LINK_RELATIONS, *relations, *TARGET_RELATIONS), self.optional))
         vars(self).update(enabled=tuple(enabled), senders=senders)
 
     def __repr__(self) -> str:
         return f"Protocol({self.name!r}, settings={list(self.settings)})"
+
+    def _without(self, names: Collection[str]) -> Protocol:
+        """The protocol without the `general` parameters of these names."""
+        if not {*names} & {*self.general}:
+            return self
+        state = {one.name: getattr(self, one.name) for one in fields(self)}
+        state["own"] = tuple(one for one in self.own if not (one in GENERAL and one.name in names))
+        state["optional"] = tuple(name for name in self.optional if name not in names)
+        state["relations"] = _having_parts(self.relations, state["optional"])
+        other = object.__new__(Protocol)
+        vars(other).update(state)
+        return other
 
     def _own(self, role: str) -> dict[str, Any]:
         return by_name(*(quantity for quantity in self.own if quantity.role == role))
@@ -194,10 +228,15 @@ class Protocol:
         return by_name(*self.options)
 
     @functools.cached_property
+    def general(self) -> tuple[str, ...]:
+        """Those of the `GENERAL` parameters that it has."""
+        return tuple(one.name for one in self.own if one in GENERAL)
+
+    @functools.cached_property
     def converted(self) -> frozenset[str]:
         """The link parameters that no formula takes, as the link's builder turns them into others."""
         sources = (one.source for one in self.relations if not one.is_default)
-        return frozenset({"distance_km", "loss_db", "min_elevation_deg", *sources})
+        return frozenset({"distance_km", "loss_db", "min_elevation_deg", *sources, *self.general})
 
     def unmodelled(self, formula: Formula) -> list[Parameter]:
         """The link parameters that must keep their defaults, as `formula` neither models nor ignores them."""
@@ -218,6 +257,12 @@ class Protocol:
         """Every number that a study of it can take or give."""
         sensitivities = by_name(*map(sensitivity_to, self.continuous))
         return {**self.parameters, **self.all_settings, **self.results, **RESULTS, **TARGETS, **sensitivities}
+
+
+def side_by_side(protocols: Collection[Protocol]) -> list[Protocol]:
+    """The protocols of one call. If a user's has the name of a general parameter for its own, the others go without."""
+    taken = {one.name for protocol in protocols for one in protocol.own if one not in GENERAL}
+    return [protocol._without(taken) for protocol in protocols]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,10 @@ import numpy as np
 
 
 class Relation(NamedTuple):
-    """`target` = `factor`·`source`^`power`·`times`/`over`, where `source` is given in its place."""
+    """`target` = `factor`·`source`^`power`·`times`/`over`, where `source` is given in its place.
+
+    Any `part` multiplies whichever of `times` and `over` it has, as the duty cycle does the clock rate.
+    """
 
     target: str
     source: str
@@ -18,24 +21,28 @@ class Relation(NamedTuple):
     factor: float = 1.0
     power: int = 1
     is_default: bool = False  # the two are different things, and it holds only where `target` is not given
+    part: str = ""
 
     @property
     def reads(self) -> tuple[str, ...]:
-        return tuple(name for name in (self.source, self.times, self.over) if name)
+        return tuple(name for name in (self.source, self.part, self.times, self.over) if name)
 
     def value(self, values: Mapping[str, Any]) -> Any:
-        product = values[self.source] ** self.power * (values[self.times] if self.times else 1) * self.factor
-        return product / values[self.over] if self.over else product
+        part = values[self.part] if self.part else 1
+        product = values[self.source] ** self.power * (values[self.times] * part if self.times else 1) * self.factor
+        return product / (values[self.over] * part) if self.over else product
 
 
 # In the order in which they are worked out. Of two for one target, the first that has its inputs holds.
 LINK_RELATIONS = (
+    Relation("rounds", "duration_s", times="clock_hz", part="duty_cycle"),
     Relation("rounds", "duration_s", times="clock_hz"),
     Relation("dark_count", "dark_count_hz", times="gate_ns", factor=1e-9),
     Relation("dark_count", "dark_count_hz", over="clock_hz"),
 )
 SECRECY_RELATION = Relation("epsilon", "secrecy")
 TARGET_RELATIONS = (
+    Relation("target", "target_bits_per_second", over="clock_hz", part="duty_cycle"),
     Relation("target", "target_bits_per_second", over="clock_hz"),
     Relation("target", "target_bits", over="rounds"),
 )

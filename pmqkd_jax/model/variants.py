@@ -117,6 +117,11 @@ class Variants:
         return list(dict.fromkeys(one for protocol in self.protocols for one in protocol.relations))
 
     @property
+    def general(self) -> set[str]:
+        """The general parameters that any of the protocols has."""
+        return {name for protocol in self.protocols for name in protocol.general}
+
+    @property
     def counting_blocks(self) -> list[str]:
         """The protocols that take `block_clicks` in place of `rounds`. A user's may mean something else by it."""
         return [one.name for one in self.protocols if any(formula.block for formula in one.formulas)]

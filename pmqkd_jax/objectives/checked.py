@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pmqkd_jax.model.common import ASSURANCE
 from pmqkd_jax.model.formula import Formula, resolved
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.physics.link import with_transmittances
@@ -25,7 +26,8 @@ class Bits(NamedTuple):
 
 def prepared(formula: Formula, link: Fields) -> Fields:
     """A built link as the formula's functions read it."""
-    return resolved(formula.prepare or with_transmittances)(link)
+    ready = resolved(formula.prepare or with_transmittances)(link)
+    return Fields(ready, assurance=link[ASSURANCE.name]) if formula.assured else ready
 
 
 def translated(formula: Formula, settings: Fields) -> Fields:
@@ -65,7 +67,7 @@ def _key(formula: Formula, value: object) -> Rate | Bits:
 
 
 def _number(value: object, formula: Formula) -> Array:
-    if formula.planner and isinstance(value, Array):  # a formula with its own search works on whole batches
+    if formula.models is not None and isinstance(value, Array):  # a built-in one may work on batches, or on groups
         return value
     if not isinstance(value, Array | np.ndarray | np.number | int | float) or jnp.iscomplexobj(value):
         raise InputError(f"it must return real numbers, but returns {value!r:.60}")

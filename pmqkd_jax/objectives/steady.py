@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
 
 from pmqkd_jax.model.common import BLOCK
 from pmqkd_jax.model.formula import Formula, resolved
+from pmqkd_jax.objectives.assured import assured
 from pmqkd_jax.objectives.checked import Bits, expected_counts, key_from_counts, plain_rate, translated
 from pmqkd_jax.physics.numerics import TINY, ratio
 from pmqkd_jax.physics.rate import Fields, Rate
@@ -28,7 +30,7 @@ def with_planned(formula: Formula, link: Fields, settings: Fields) -> Fields:
 
 
 def rate_at_mean(formula: Formula, per_round: Mapping[str, Array], link: Fields, settings: Fields) -> Rate | Bits:
-    """The key per round of a run in which each count is N times its value `per_round`.
+    """The key per round of a run in which each count has N times its value `per_round` as its mean.
 
     With `block_clicks`, N is what it takes to collect them.
     """
@@ -41,7 +43,8 @@ def rate_at_mean(formula: Formula, per_round: Mapping[str, Array], link: Fields,
     # Counts that are one array, as two equal senders' are, stay one. A key function then does their work once.
     totals = {id(value): run.rounds * value for value in per_round.values()}
     counts = Fields({name: totals[id(value)] for name, value in per_round.items()})
-    key = key_from_counts(formula, counts, with_planned(formula, link, settings), run)
+    key_of = partial(key_from_counts, formula, settings=with_planned(formula, link, settings), run=run)
+    key = assured(formula, key_of, counts, run.rounds, link.assurance) if formula.assured else key_of(counts)
     if isinstance(key, Rate):
         results = key.results if block is None else key.results | {"rounds": run.rounds}
         return key._replace(scale=ratio(key.scale, run.rounds), results=results)
@@ -50,5 +53,5 @@ def rate_at_mean(formula: Formula, per_round: Mapping[str, Array], link: Fields,
 
 def steady(formula: Formula, link: Fields, settings: Fields) -> Rate | Bits:
     if formula.rate:
-        return plain_rate(formula, link, settings)
+        return plain_rate(formula, link, with_planned(formula, link, settings))
     return rate_at_mean(formula, expected_counts(formula, link, settings), link, settings)

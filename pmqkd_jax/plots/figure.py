@@ -111,7 +111,7 @@ def draw(
     """`plot`, with `new_figure` to make the figure if `ax` is None."""
     options = checked_options(**given)
 
-    from pmqkd_jax.plots import fits, heatmap, layout, lines, profile, sources
+    from pmqkd_jax.plots import designs, fits, heatmap, layout, lines, profile, sources
     from pmqkd_jax.plots.canvas import Canvas
 
     canvas = Canvas(ax, new_figure, options)
@@ -135,5 +135,5 @@ def draw(
         if kind == "heatmap":
             panels = heatmap.draw_maps(opened, x, y, winners, canvas)
         else:
-            panels = lines.draw_lines(opened, x, y, canvas)
+            panels = lines.draw_lines(designs.with_own_optima(opened, y), x, y, canvas)
     return panels[0] if len(panels) == 1 else np.array(panels)

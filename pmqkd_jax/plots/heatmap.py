@@ -23,7 +23,7 @@ from pmqkd_jax.plots.canvas import Canvas
 from pmqkd_jax.plots.curves import drawable
 from pmqkd_jax.plots.layout import MOST_PANELS, count_slices, second_axis, too_many
 from pmqkd_jax.plots.measured import draw_measured, measured_for
-from pmqkd_jax.plots.plob import chosen_plob, plob_of
+from pmqkd_jax.plots.plob import chosen_plob, in_unit_of
 from pmqkd_jax.plots.ranges import Limits
 from pmqkd_jax.plots.scales import RATES, NumberScale, format_ticks, has_log_scale, quantity_in
 from pmqkd_jax.plots.slices import Slice, cut, target_note
@@ -145,7 +145,7 @@ def _draw_map(
         for index, (name, colour) in enumerate(_BLANKS.items())
         if (blanks == index).any()
     }
-    plob = plob_of(data, y, bound)
+    plob = in_unit_of(data, y, bound)
     excess = None if plob is None else _excess_over_plob(values, plob.transpose(*data[y].dims).values)
     along = [data[scale.name].values.astype(float) for scale in scales]
     blocks = (scale.blocks(coordinate) for scale, coordinate in zip(scales, along, strict=True))

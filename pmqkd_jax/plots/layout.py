@@ -29,6 +29,11 @@ def is_numeric(variable: xr.DataArray) -> bool:
     return variable.dtype.kind in "fiu"
 
 
+def is_built_in(variable: xr.DataArray) -> bool:
+    """Whether it is not a user's own quantity, which may have the name of a newer built-in one."""
+    return "role" not in variable.attrs
+
+
 def is_grid_axis(array: xr.DataArray, name: str) -> bool:
     return name in array.dims and name in array.coords and is_numeric(array[name])
 

@@ -10,10 +10,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from pmqkd_jax.model.common import DUTY_CYCLE
 from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError, counted, warn
 from pmqkd_jax.plots.curves import drawable, name_points
-from pmqkd_jax.plots.layout import LOSS_OF
+from pmqkd_jax.plots.layout import LOSS_OF, is_built_in
 from pmqkd_jax.plots.measured_table import Measurements, read_measurements
 from pmqkd_jax.plots.scales import quantity_in
 from pmqkd_jax.plots.slices import Slice
@@ -101,14 +102,28 @@ def _source_column(
             factor, reason = found.values(link), "an empty cell or 0 under clock_hz"
         else:
             factor, reason = _shared_value(slices, link, (first, second))
+        if link == "clock_hz" and np.all(factor > 0):
+            link = DUTY_CYCLE.name
+            duty_cycle, reason = _duty_cycle(found, slices)
+            factor = factor * duty_cycle
+            used |= {"clock_hz", link}
         if not np.all(factor > 0):
             raise InputError(
                 f"{found.table.source} gives {other} and the figure shows {name}. Converting takes one {link}, "
                 f"but there is {reason}. Give {name} in the table, or draw {other}"
             )
-        used |= {other, link} if link == "clock_hz" else {other}
+        used.add(other)
         return other, factor if name == second else 1 / factor
     return None
+
+
+def _duty_cycle(found: Measurements, slices: Sequence[Slice]) -> tuple[Floats | float, str]:
+    """That of the measurement itself, or else that of the result; and a description for error messages."""
+    name = DUTY_CYCLE.name
+    if name in found.headers:
+        return found.values(name), f"an empty cell or 0 under {name}"
+    is_given = any(name in piece.data.coords and is_built_in(piece.data[name]) for piece in slices)
+    return _shared_value(slices, name, _PRODUCTS[0][:2]) if is_given else (1.0, "")
 
 
 def _shared_value(slices: Sequence[Slice], link: str, pair: tuple[str, str]) -> tuple[float, str]:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pmqkd_jax.model.common import CHANNEL
+from pmqkd_jax.model.common import CHANNEL, DUTY_CYCLE
 from pmqkd_jax.model.grid import Floats, Mask
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.plots.layout import derived
+from pmqkd_jax.plots.layout import derived, is_built_in
 from pmqkd_jax.plots.scales import Scale
 from pmqkd_jax.plots.slices import Slice
 from pmqkd_jax.plots.sources import Source
@@ -22,8 +22,8 @@ from pmqkd_jax.plots.text import PLOB_LABELS, joined, value_labels
 # used.
 _FACTORS: dict[str, list[tuple[str, ...]]] = {
     "key_rate": [()],
-    "bits_per_second": [("clock_hz",)],
-    "key_bits": [("duration_s", "clock_hz"), ("rounds",)],
+    "bits_per_second": [("clock_hz", "duty_cycle"), ("clock_hz",)],
+    "key_bits": [("duration_s", "clock_hz", "duty_cycle"), ("duration_s", "clock_hz"), ("rounds",)],
 }
 
 _Channel = tuple[tuple[str, tuple[float, ...]], ...]  # the name and the values of each input that a bound depends on
@@ -41,7 +41,8 @@ class Bound(NamedTuple):
 
 
 def _factors(data: xr.Dataset, y: str) -> tuple[str, ...] | None:
-    return next((names for names in _FACTORS.get(y, []) if all(name in data.coords for name in names)), None)
+    known = {name for name in data.coords if name != DUTY_CYCLE.name or is_built_in(data[name])}
+    return next((names for names in _FACTORS.get(y, []) if known >= {*names}), None)
 
 
 def chosen_plob(sources: Sequence[Source], y: str, wanted: str | None) -> str | None:
@@ -56,12 +57,12 @@ def chosen_plob(sources: Sequence[Source], y: str, wanted: str | None) -> str | 
     return None if wanted == "none" or y not in _FACTORS else wanted or "plob"
 
 
-def plob_of(data: xr.Dataset, y: str, plob: str | None) -> xr.DataArray | None:
-    """The bound `plob` in the unit of `y`, if the result holds it."""
+def in_unit_of(data: xr.Dataset, y: str, rate: str | None) -> xr.DataArray | None:
+    """The variable `rate`, which is in bits per round, in the unit of `y`; None if the result does not hold it."""
     names = _factors(data, y)
-    if plob not in data.data_vars or names is None:
+    if rate not in data.data_vars or names is None:
         return None
-    return math.prod((data[name] for name in names), start=data[plob])
+    return math.prod((data[name] for name in names), start=data[rate])
 
 
 def _channel(data: xr.Dataset, x: str, y: str, plob: str) -> _Channel:
@@ -90,7 +91,7 @@ def bounds(slices: Sequence[Slice], x: str, y: str, scale: Scale, name: str | No
     members: dict[_Channel, list[int]] = {}
     samples: dict[_Channel, list[Floats]] = {}
     for index, piece in enumerate(slices):
-        plob = plob_of(piece.data, y, name)
+        plob = in_unit_of(piece.data, y, name)
         if plob is None:
             continue
         along = np.atleast_1d(piece.data[x].values)

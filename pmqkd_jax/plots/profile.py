@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from pmqkd_jax.model.common import LINK, WINDOW
+from pmqkd_jax.model.common import BACKGROUND, DARK_COUNTS, LINK, NOISE_RULE, WINDOW
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.model.profile import Profile
+from pmqkd_jax.model.profile import Profile, steady_noise_hz
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.plots.canvas import Canvas
 from pmqkd_jax.plots.layout import count_slices, too_many
@@ -21,6 +21,7 @@ from pmqkd_jax.plots.text import joined, number
 
 _TIME, _LOSS = Quantity("time_s", units="s"), LINK["loss_db"]
 _NAMES = ("key_bits", *WINDOW)
+_OF_NOISE = (*DARK_COUNTS, BACKGROUND.name, "gate_ns", "clock_hz")  # any of them may be a result, of `solve`
 
 
 def _profile_of(sources: Sequence[Source]) -> Profile:
@@ -42,6 +43,11 @@ def _draw_kept(ax: Axes, profile: Profile, piece: Slice, colour: str) -> Artist:
     # Among rows whose loss equals the limit, only the kept duration shows how many were kept.
     fits, loss = np.cumsum(seconds) - seconds / 2 <= kept_s, profile.loss_db[rows]
     is_kept[rows] = ((loss < limit) | ((loss == limit) & (fits | (np.sum(loss == limit) == 1)))) & (kept_s > 0)
+    if profile.noise_hz is not None:
+        link = {str(name): piece.data[name].values for name in piece.data.variables}
+        most, exponent = (link.get(name, np.nan) for name in NOISE_RULE)
+        ratios = profile.noise_over_light(float(steady_noise_hz(link)), float(exponent))
+        is_kept[rows] = (loss <= limit) & (ratios[rows] <= most * (1 + 1e-9))
     # Where kept_s is a dimension, it is the user's upper limit and not the time kept.
     if bits > 0 and "bits_per_second" in piece.data:
         kept_s = bits / piece.data["bits_per_second"].item()
@@ -60,7 +66,7 @@ def draw_profile(sources: Sequence[Source], canvas: Canvas) -> Axes:
     profile, options = _profile_of(sources), canvas.options
     if count_slices(sources, _NAMES[0]) > len(PALETTE):
         raise too_many("windows", sources, _NAMES[0])
-    slices = cut(sources, [*_NAMES, "bits_per_second"], {})
+    slices = cut(sources, [*_NAMES, "bits_per_second", *NOISE_RULE, *_OF_NOISE], {})
     x_range, y_range = options.xlim.on(_TIME, values=profile.time_s), options.ylim.on(_LOSS, values=profile.loss_db)
     (ax,) = canvas.panels(1, "the profile", (0, 0))
     (whole,) = ax.plot(profile.time_s, profile.loss_db, color="0.6", lw=1, label="not kept", zorder=1.5)

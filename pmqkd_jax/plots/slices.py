@@ -174,7 +174,8 @@ def cut(sources: Sequence[Source], names: Sequence[str], axes: Mapping[str, int]
     for source, slices, file, labels in zip(sources, pieces, files, differences, strict=True):
         automatic = file if is_long and source.is_file else joined(labels)
         for piece in slices:
-            piece.parts = {RESULT: automatic if source.label is None else user_text(source.label)} | piece.parts
+            label = automatic if source.label is None else user_text(source.label)
+            piece.parts = {RESULT: joined([label, source.suffix])} | piece.parts
     if len(sources) > 1:
         uses = Counter(label for slices in pieces for label in {piece.label for piece in slices})
         for source, slices, file in zip(sources, pieces, files, strict=True):

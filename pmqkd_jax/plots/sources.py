@@ -25,6 +25,7 @@ class Source:
     name: str
     is_file: bool
     label: str | None
+    suffix: str = ""  # after its label, whether that is the user's or made for it
 
     def read(self, names: Sequence[str], thinned: Mapping[str, int]) -> xr.Dataset:
         """Load those of the variables `names` that exist, and `status`, broadcast to the dimensions of the first.

@@ -123,9 +123,14 @@ def _value_label(quantity: Quantity, value: object, digits: int) -> str:
     if symbol:
         return f"${symbol} = {amount}${units}"
     if QUANTITIES.get(quantity.name) is quantity:
-        return f"{quantity.label.lower()} ${amount}${units}"
+        return f"{_within_text(quantity.label)} ${amount}${units}"
     return f"{verbatim(quantity.label)} = ${amount}${units}"
 
 
 def joined(parts: Iterable[str]) -> str:
     return ", ".join(part for part in parts if part)
+
+
+def _within_text(label: str) -> str:
+    """A label as it stands in the middle of a legend's entry. A sender's name keeps its capital."""
+    return label.lower().replace("alice", "Alice").replace("bob", "Bob")

@@ -7,26 +7,28 @@ every point is feasible, and a pinned setting is simply an interval of zero widt
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pmqkd_jax.model.quantities import Domain, Ordered, Probabilities, Setting
 from pmqkd_jax.physics.estimates import LEAST_GAP
-from pmqkd_jax.physics.numerics import sigmoid
+from pmqkd_jax.physics.numerics import TINY, sigmoid
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.search.proposals import COORDINATE_BOUNDS
 
+_ENCODED = (COORDINATE_BOUNDS[0], 25.0)
 
-def _free(domains: Sequence[Domain]) -> list[Setting]:
+
+def with_coordinate(domains: Sequence[Domain]) -> list[Setting]:
     """The settings that have a coordinate. The last of a set of probabilities has none, since they sum to 1."""
     return [one for domain in domains for one in domain.members[: -1 if isinstance(domain, Probabilities) else None]]
 
 
 def spans(domains: Sequence[Domain]) -> tuple[int, ...]:
     """For each coordinate, the width of its integer range, or 0. A dummy is added if none is continuous."""
-    found = tuple(int(one.high - one.low) if one.whole else 0 for one in _free(domains))
+    found = tuple(int(one.high - one.low) if one.whole else 0 for one in with_coordinate(domains))
     return found if 0 in found else (*found, 0)
 
 
@@ -44,7 +46,7 @@ def box(domains: Sequence[Domain], low: Fields, high: Fields, size: int) -> tupl
         (jnp.ceil(low[one.name]), jnp.floor(high[one.name]))
         if one.whole
         else tuple(jnp.where(low[one.name] < high[one.name], edge, 0.0) for edge in COORDINATE_BOUNDS)
-        for one in _free(domains)
+        for one in with_coordinate(domains)
     ]
     sides += [(jnp.zeros(size), jnp.zeros(size))] * (len(spans(domains)) - len(sides))
     return jnp.stack([side[0] for side in sides]), jnp.stack([side[1] for side in sides])
@@ -60,8 +62,18 @@ def _between(setting: Setting, z: Array, low: Array, high: Array) -> Array:
     return jnp.select([has_low & has_high, has_low, has_high], options, jnp.sinh(2 * z))
 
 
-def _ordered(domain: Ordered, point: Iterator[Array], low: Fields, high: Fields) -> Iterator[Array]:
-    """Strictly decreasing settings, each of which leaves room for the later ones."""
+def _coordinate(value: Array, low: Array, high: Array) -> Array:
+    """The inverse of `_between`."""
+    above, below = (jnp.log(jnp.maximum(gap, TINY)) for gap in (value - low, high - value))
+    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    options = [above - below, above / 2, -below / 2]
+    return jnp.select([has_low & has_high, has_low, has_high], options, jnp.arcsinh(value) / 2)
+
+
+def _ordered(
+    domain: Ordered, place: Callable[[Setting, Array, Array], Array], low: Fields, high: Fields
+) -> Iterator[Array]:
+    """Strictly decreasing settings. `place` puts each in its interval, which leaves room for the later ones."""
 
     def above(value: Array) -> Array:
         return value + LEAST_GAP * jnp.abs(value)
@@ -72,18 +84,21 @@ def _ordered(domain: Ordered, point: Iterator[Array], low: Fields, high: Fields)
     ceiling = None
     for setting, floor in zip(domain.members, floors, strict=True):
         top = high[setting.name] if ceiling is None else jnp.clip(-above(-ceiling), floor, high[setting.name])
-        ceiling = _between(setting, next(point), floor, top)
+        ceiling = place(setting, floor, top)
         yield ceiling
+
+
+def _left_over(names: Sequence[str], rest: Array, low: Fields, high: Fields) -> tuple[Array, Array]:
+    """The least and the most that the first of the probabilities `names` can leave of their sum, `rest`."""
+    least = jnp.maximum(sum(low[later] for later in names[1:]), rest - high[names[0]])
+    return least, jnp.minimum(sum(high[later] for later in names[1:]), rest - low[names[0]])
 
 
 def _probabilities(domain: Probabilities, point: Iterator[Array], low: Fields, high: Fields) -> Iterator[Array]:
     """Probabilities that sum to 1, by stick breaking."""
-    rest = jnp.ones_like(low[domain.names[0]])
-    for index, name in enumerate(domain.names[:-1], start=1):
-        # Bounds on the sum of the later ones. It is tracked separately, since it may be far below the rounding of 1.
-        least = jnp.maximum(sum(low[later] for later in domain.names[index:]), rest - high[name])
-        most = jnp.minimum(sum(high[later] for later in domain.names[index:]), rest - low[name])
-        z = next(point)
+    rest = jnp.ones_like(low[domain.names[0]])  # tracked separately, since it may be far below the rounding of 1
+    for index in range(len(domain.names) - 1):
+        (least, most), z = _left_over(domain.names[index:], rest, low, high), next(point)
         yield rest - most + (most - least) * sigmoid(z)
         rest = least + (most - least) * sigmoid(-z)
     yield rest
@@ -92,12 +107,38 @@ def _probabilities(domain: Probabilities, point: Iterator[Array], low: Fields, h
 def decode(domains: Sequence[Domain], point: Array, low: Fields, high: Fields) -> Fields:
     """The settings at `point`, each between its `low` and `high` up to rounding."""
     coordinates, settings = iter(point), {}
+
+    def place(setting: Setting, least: Array, most: Array) -> Array:
+        return _between(setting, next(coordinates), least, most)
+
     for domain in domains:
         if isinstance(domain, Setting):
             z, ends = next(coordinates), (low[domain.name], high[domain.name])
             settings[domain.name] = lax.stop_gradient(z) if domain.whole else _between(domain, z, *ends)
         elif isinstance(domain, Ordered):
-            settings.update(zip(domain.names, _ordered(domain, coordinates, low, high), strict=True))
+            settings.update(zip(domain.names, _ordered(domain, place, low, high), strict=True))
         else:
             settings.update(zip(domain.names, _probabilities(domain, coordinates, low, high), strict=True))
     return Fields(settings)
+
+
+def encode(domains: Sequence[Domain], settings: Fields, low: Fields, high: Fields, size: int) -> Array:
+    """The inverse of `decode`, for `size` links. A setting at an end of its interval comes back slightly inside it."""
+    point = []
+
+    def note(setting: Setting, least: Array, most: Array) -> Array:
+        value = settings[setting.name]
+        point.append(value if setting.whole else jnp.clip(_coordinate(value, least, most), *_ENCODED))
+        return value
+
+    for domain in domains:
+        if isinstance(domain, Setting):
+            note(domain, low[domain.name], high[domain.name])
+        elif isinstance(domain, Ordered):
+            list(_ordered(domain, note, low, high))
+        else:
+            for names in (domain.names[index:] for index in range(len(domain.names) - 1)):
+                later = sum((settings[name] for name in names[2:]), settings[names[1]])
+                least, most = _left_over(names, later + settings[names[0]], low, high)
+                point.append(jnp.clip(-_coordinate(later, least, most), *_ENCODED))
+    return jnp.stack([*point, *[jnp.zeros(size)] * (len(spans(domains)) - len(point))])

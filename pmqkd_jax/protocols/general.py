@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pmqkd_jax.model.common import ARM_LOSSES, ARMS, BLOCK
-from pmqkd_jax.model.formula import unrestricted
+from pmqkd_jax.model.formula import Formula, unrestricted
 from pmqkd_jax.objectives.checked import prepared
 from pmqkd_jax.physics.channel import transmittances
 from pmqkd_jax.physics.dead_time import dead_rounds
@@ -71,6 +72,18 @@ class GeneralSolver(Solver):
         return Optimum(exact, best.height, best.converged)
 
 
+def start_point(formula: Formula, link: Fields, index: Array) -> Array:
+    """For each prepared link, the point of the formula's start with this `index`."""
+    parts = np.transpose(formula.starts)
+    if not formula.dimming:
+        return columns(logit(parts), index)
+    own = columns(np.transpose(formula.dimming), index)
+    ratio = jnp.clip((link.eta_b + TINY) / (link.eta_a + TINY), 1 / _MOST_USUAL_IMBALANCE, _MOST_USUAL_IMBALANCE)
+    factors = [jnp.minimum(ratio, 1.0) ** own, jnp.minimum(1 / ratio, 1.0) ** own]
+    others = jnp.ones((len(parts) - 2 * len(own), len(index)))
+    return logit(columns(parts, index) * jnp.concatenate([*factors, others]))
+
+
 @dataclass(frozen=True)
 class GuidedSolver(Solver):
     """A local optimisation from each of the formula's `starts`. For a pass it also reports any second maximum."""
@@ -78,16 +91,6 @@ class GuidedSolver(Solver):
     @property
     def found_names(self) -> tuple[str, ...]:
         return (*(RIVAL + name for name in self.setting_names if self.nodes[0]), *self.setting_names)
-
-    def _start(self, link: Fields, index: Array) -> Array:
-        parts = np.transpose(self.formula.starts)
-        if not self.formula.dimming:
-            return columns(logit(parts), index)
-        own = columns(np.transpose(self.formula.dimming), index)
-        ratio = jnp.clip((link.eta_b + TINY) / (link.eta_a + TINY), 1 / _MOST_USUAL_IMBALANCE, _MOST_USUAL_IMBALANCE)
-        factors = [jnp.minimum(ratio, 1.0) ** own, jnp.minimum(1 / ratio, 1.0) ** own]
-        others = jnp.ones((len(parts) - 2 * len(own), len(index)))
-        return logit(columns(parts, index) * jnp.concatenate([*factors, others]))
 
     def search(self, batch: Batch) -> Optimum:
         link, formula = batch.link, self.formula
@@ -100,7 +103,7 @@ class GuidedSolver(Solver):
         def rate(link: Fields, point: Array) -> Rate:
             return self._rate(link, settings_at(point))
 
-        starts = Starts(len(formula.starts), self._start)
+        starts = Starts(len(formula.starts), partial(start_point, formula))
         best, rival = best_of_starts(rate, prepared(formula, link), starts, batch.length, batch.lanes)
         settings = Fields(settings_at(best.point), **{RIVAL + name: x for name, x in settings_at(rival).items()})
         is_usual = (link.misalignment < _MOST_USUAL_MISALIGNMENT) & link.keys().isdisjoint(_UNUSUAL)

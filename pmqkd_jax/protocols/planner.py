@@ -5,6 +5,7 @@ from __future__ import annotations
 import pkgutil
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from pmqkd_jax.model.common import ARMS, BLOCK
 from pmqkd_jax.model.formula import Formula
 from pmqkd_jax.model.grid import Floats, Indices, Mask, Points
 from pmqkd_jax.model.protocol import Choices, Protocol
-from pmqkd_jax.physics.mixture import NODE_ARRAYS
+from pmqkd_jax.physics.mixture import NODE_ARRAYS, NOISE_SHARE
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.differences import needs_differences
 from pmqkd_jax.protocols.general import GeneralSolver, GuidedSolver
@@ -24,6 +25,7 @@ from pmqkd_jax.protocols.solver import Solver
 Intervals = dict[str, tuple[Floats, Floats]]
 # The search kernel: from a number of links, their rows and any limits' rows, to the settings, rate and convergence.
 Run = Callable[..., Floats]
+_Solver = TypeVar("_Solver", bound=Solver)
 _SAME_RATE = 1e-7  # two searches whose rates differ by less have found the same maximum
 # These reach a built-in formula only through the arms' losses and the dark-count probability.
 _FOR_USERS_ONLY = {*ARMS, "attenuation_db_per_km", "gate_ns"}
@@ -83,28 +85,31 @@ def solver_for(choices: Choices, formula: Formula) -> Solver:
     return replace(solver, by_differences=needs_differences(lambda *given: solver.rate(*given), link, settings))
 
 
-def as_given(solver: Solver, protocol: Protocol, given: Collection[str]) -> Solver:
+def as_given(solver: _Solver, protocol: Protocol, given: Collection[str]) -> _Solver:
     """A solver without a built-in formula's optional inputs, if none of them is `given`. Dead time has its own case."""
     optional = {*protocol.optional} - {"dead_time_ns", *protocol.converted}
     is_ideal = protocol.is_built_in and not solver.formula.planner and optional.isdisjoint(given)
     return without(solver, *optional) if is_ideal else solver
 
 
-def without(solver: Solver, *names: str) -> Solver:
+def without(solver: _Solver, *names: str) -> _Solver:
     """A solver for links in which these parameters have their ideal values, and cost nothing."""
     return replace(solver, link_names=tuple(name for name in solver.link_names if name not in names))
 
 
-def with_nodes(solver: Solver, points: Points) -> Solver:
+def with_nodes(solver: _Solver, points: Points) -> _Solver:
     """With the nodes that `points` have, if they are passes."""
-    parts = [points[name] for name in NODE_ARRAYS if name in points]
-    return replace(solver, nodes=(parts[0].shape[1], len(parts))) if parts else solver
+    parts = tuple(part for part, name in NODE_ARRAYS.items() if name in points)
+    if not parts:
+        return solver
+    names = (*solver.link_names, NOISE_SHARE) if "ratio_noise" in parts else solver.link_names
+    return replace(solver, link_names=names, nodes=(points[NODE_ARRAYS[parts[0]]].shape[1], parts))
 
 
 def link_rows(solver: Solver, points: Points, names: tuple[str, ...] | None = None) -> list[Floats]:
     """A kernel's block of links: a row for each of the solver's names, or of `names`, and then those of any nodes."""
     count, parts = solver.nodes
-    nodes = [points[name][:, node] for node in range(count) for name in NODE_ARRAYS[:parts]]
+    nodes = [points[NODE_ARRAYS[part]][:, node] for node in range(count) for part in parts]
     return [*(np.asarray(points.get(name, np.nan)) for name in names or solver.link_names), *nodes]
 
 

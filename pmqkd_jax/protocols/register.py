@@ -10,6 +10,7 @@ from pmqkd_jax.model.common import (
     LENGTHS,
     NAME_ATTRS,
     OF_BLOCKS,
+    OPTIONAL_RESULTS,
     RESULTS,
     STANDARD_ERROR,
     TARGETS,
@@ -35,7 +36,7 @@ PARAMETERS, _SETTINGS, _RESULTS, _QUANTITIES, _CHOICES = (
 )
 SETTINGS = WINDOW | _SETTINGS
 _RATES = {name: RESULTS[name] for name in ("key_rate", "status", "bits_per_second", "key_bits")}
-QUANTITIES: dict[str, Quantity] = PARAMETERS | SETTINGS | _RATES | _RESULTS | _QUANTITIES
+QUANTITIES: dict[str, Quantity] = PARAMETERS | SETTINGS | _RATES | _RESULTS | _QUANTITIES | OPTIONAL_RESULTS
 QUANTITIES[BEST_KEY] = OF_BLOCKS[BEST_KEY]  # it marks a table as a result of `fit`
 RELATIONS = tuple(dict.fromkeys(relation for protocol in PROTOCOLS.values() for relation in protocol.relations))
 # Those that version 0.1 lacked, so that a program may use their names for something else.
@@ -84,6 +85,7 @@ def attrs_of(name: str, variants: Variants | None = None) -> dict[str, str]:
         return dict(NAME_ATTRS)
     if variants and (quantity := variants.quantities.get(name)):
         users = {one.name for protocol in variants.protocols if not protocol.is_built_in for one in protocol.own}
+        users -= variants.general
         own = {"role": quantity.role, "symbol": quantity.symbol, "style": quantity.style}
         return quantity.attrs | {key: text for key, text in own.items() if text and name in users}
     known = QUANTITIES.get(name) or CHOICES.get(name) or _of_blocks(name, variants.quantities if variants else {})

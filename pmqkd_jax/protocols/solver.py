@@ -58,7 +58,7 @@ class Solver(abc.ABC):
 
     formula: Formula
     link_names: tuple[str, ...]  # the numbers of a built link that a kernel takes
-    nodes: tuple[int, int] = (0, 0)  # of a pass: how many there are, and how many of a `Node`'s parts each has
+    nodes: tuple[int, tuple[str, ...]] = (0, ())  # of a pass: how many there are, and which of a `Node`'s parts
     confined: bool = False  # whether the search takes limits on the settings
     by_differences: bool = False  # whether the rate has no derivative of its own
 

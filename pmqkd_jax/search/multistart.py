@@ -70,14 +70,15 @@ def _objective_values(landscape: Landscape[Task], task: Task, points: Array) -> 
     return jnp.where(jnp.isnan(values), -jnp.inf, values).reshape(shape)
 
 
-def _slope(landscape: Landscape[Task], task: Task, point: Array) -> Slope:
-    """Forward-mode differentiation, since a NaN in a branch that `where` discards would spoil a reverse gradient."""
-    continuous = np.flatnonzero(np.array(landscape.spans) == 0)
+def forward_slope(
+    function: Callable[[Array], tuple[Array, Array]], spans: tuple[int, ...], point: Array, *, mends: bool = True
+) -> Slope:
+    """Forward-mode differentiation, since a NaN in a branch that `where` discards would spoil a reverse gradient.
+
+    If it `mends`, derivatives that are NaN all the same are taken by differences.
+    """
+    continuous = np.flatnonzero(np.array(spans) == 0)
     directions = jnp.broadcast_to(np.eye(len(point))[continuous, :, None], (len(continuous), *point.shape))
-
-    def function(at: Array) -> tuple[Array, Array]:
-        return landscape.function(task, at)
-
     differentiate = jax.vmap(lambda along: jax.jvp(function, (point,), (along,)), out_axes=(None, 0))
     (margin, scale), changes = differentiate(directions)
     weight = trust_region.weight_of_scale(margin, scale)
@@ -89,7 +90,8 @@ def _slope(landscape: Landscape[Task], task: Task, point: Array) -> Slope:
         ahead, behind = jnp.split(margins + weight * scales, 2)
         return jnp.where(jnp.isfinite(exact), exact, (ahead - behind) / (2 * _DIFFERENCE_STEP))
 
-    partials = lax.cond((jnp.isfinite(margin) & ~jnp.isfinite(exact)).any(), by_differences, lambda: exact)
+    is_broken = (jnp.isfinite(margin) & ~jnp.isfinite(exact)).any()
+    partials = lax.cond(is_broken, by_differences, lambda: exact) if mends else exact
     return Slope(margin, scale, jnp.zeros_like(point).at[continuous].set(partials))
 
 
@@ -122,8 +124,11 @@ def _local_optima(
         point, low, high = columns(flat, place)
         return columns(task, place % wanted.shape[1]), Start(point, diagonal_matrix(jnp.ones_like(point)), low, high)
 
+    def slope(task: Task, point: Array) -> Slope:
+        return forward_slope(partial(landscape.function, task), landscape.spans, point)
+
     queue = Queue(inputs, wanted.sum(dtype=jnp.int32), wanted.size)
-    optima = climb_all(partial(_slope, landscape), outcome, queue, lanes)
+    optima = climb_all(slope, outcome, queue, lanes)
     optima = columns(optima, (jnp.cumsum(wanted.ravel()) - 1).reshape(wanted.shape))
     return optima._replace(height=jnp.where(wanted & ~jnp.isnan(optima.height), optima.height, -jnp.inf))
 

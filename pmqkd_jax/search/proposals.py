@@ -56,17 +56,27 @@ def _integer_at(fraction: Array | np.ndarray, low: Array, high: Array, logarithm
     return low + jnp.floor(jnp.where(logarithmic, (count + 1) ** fraction - 1, count * fraction))
 
 
+def integer_moves(spans: tuple[int, ...]) -> dict[int, list[int]]:
+    """The steps to the neighbours along each integer coordinate."""
+    # Steps of 2 as well as 1, since the objective often alternates between odd and even counts.
+    strides = [(1, 2, *(4**power for power in range(1, 32) if 4**power <= span / 2)) for span in spans]
+    return {
+        axis: [sign * step for step in strides[axis] for sign in (1, -1)] for axis in np.flatnonzero(spans).tolist()
+    }
+
+
+def cell_samples(size: int) -> np.ndarray:
+    """The Sobol points of the bulk and of the ends, as logits, indexed by set, candidate, cell and coordinate."""
+    return (_logit(_sobol_sets(size)) * np.reshape(_SET_SCALES, (-1, 1, 1, 1)))[:2].transpose(0, 3, 2, 1)
+
+
 class Proposer:
     """Proposes starts. `spans` has the width of each integer coordinate's range, and 0 for a continuous one."""
 
     def __init__(self, spans: tuple[int, ...]) -> None:
         self.size, self.is_integer = len(spans), np.array(spans) > 0
         self._sobol_sets = _sobol_sets(self.size)
-        # Steps of 2 as well as 1, since the objective often alternates between odd and even counts.
-        strides = [(1, 2, *(4**power for power in range(1, 32) if 4**power <= span / 2)) for span in spans]
-        moves = [
-            (axis, sign * step) for axis in np.flatnonzero(spans).tolist() for step in strides[axis] for sign in (1, -1)
-        ]
+        moves = [(axis, step) for axis, steps in integer_moves(spans).items() for step in steps]
         self._moves = np.array([step * np.eye(self.size)[axis] for axis, step in ((0, 0), *moves)]).T
         spread = _logit(self._sobol_sets[0].reshape(self.size, -1)[:, ::CELLS]) / 2
         offsets = np.stack([radius * spread for radius in (_NOISE_STEP, *_LOCAL_RADII)], axis=1)

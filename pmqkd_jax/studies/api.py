@@ -23,6 +23,8 @@ def optimize(
     sensitivity: bool = False,
     per_sender: bool = False,
     best: str | Sequence[str] | None = None,
+    shared: str | Sequence[str] | None = None,
+    objective: str | None = None,
     config: Configuration | None = None,
     device: str = "auto",
     progress: bool = False,
@@ -36,6 +38,7 @@ def optimize(
             such as `"0:500:1"` (each of which spans a dimension), or a DataArray (paired with others along shared
             dimensions). Text may carry a unit, as in `"1.25GHz"`. `protocol` is a built-in one's name, a `Protocol`,
             or `"FILE.py:NAME"`. A list of protocols, or of a choice's options, spans a dimension too.
+            With `assurance`, the key is what a run gives at least that often.
         points: A file, table in memory or earlier result with one link a row. `parameters` fill in absent columns.
         profile: A file or table of loss against time, in place of a distance and `rounds`. Its rows make one block
             of key, and as many are kept as give the most. It needs `clock_hz`; docs/passes.md has the rest.
@@ -45,6 +48,10 @@ def optimize(
             on equal arms too.
         sensitivity: Add `sensitivity_<x>` = d ln R / d ln x for each continuous link parameter x.
         best: Dimensions to maximise the key over, such as `"protocol"`. The winning value becomes a result.
+        shared: Dimensions along which all links, at most 10,000, get the same settings; `"point"` is that of `points`.
+            `key_rate` is then each link's at those settings, and `own_key_rate` its own optimum.
+        objective: What those settings maximise: the `"worst"` key (the default), the `"mean"` key, weighted by any
+            column `weight` of `points`, or the least key `"relative"` to a link's own optimum.
         config: A TOML file or a mapping of further arguments, or a list of them in which the later ones win. Keys that
             only another function has are passed over.
         device: auto, cpu or gpu.
@@ -64,6 +71,7 @@ def optimize(
     """
     options: dict[str, Any] = {"points": points, "within": within, "best": best, "sensitivity": sensitivity}
     options |= {"profile": profile, "bridge_gaps": bridge_gaps, "per_sender": per_sender, "config": config}
+    options |= {"shared": shared, "objective": objective}
     return run_study("optimize", parameters, device=device, progress=progress, **options).to_xarray()
 
 
@@ -145,6 +153,8 @@ def solve(
     within: Mapping[str, Any] | None = None,
     per_sender: bool = False,
     best: str | Sequence[str] | None = None,
+    shared: str | Sequence[str] | None = None,
+    objective: str | None = None,
     config: Configuration | None = None,
     device: str = "auto",
     progress: bool = False,
@@ -161,6 +171,7 @@ def solve(
             which, and `limits` gives both.
         **parameters: As for `optimize`.
         points, profile, bridge_gaps, within, per_sender, best, config, device, progress: Likewise.
+        shared, objective: Likewise. Each of the links then meets the target, or with `"mean"` their mean does.
 
     Returns:
         A Dataset of `parameter`, on the side that meets the target, and what `optimize` gives there. Its
@@ -179,6 +190,8 @@ def solve(
         "best": best,
         "bridge_gaps": bridge_gaps,
         "per_sender": per_sender,
+        "shared": shared,
+        "objective": objective,
         "config": config,
     }
     return run_study("solve", parameters, profile=profile, device=device, progress=progress, **options).to_xarray()

@@ -16,6 +16,7 @@ from pmqkd_jax.model.common import (
     LOSSES,
     NOT_CONVERGED,
     STATUSES,
+    WEIGHT,
     note_attrs,
 )
 from pmqkd_jax.model.grid import Grid, Points, Variable
@@ -127,9 +128,12 @@ def result_of(request: Request, results: Points) -> Result:
     ranked = request.argmax.candidates.sizes
     if ranked:
         attrs["best"] = ",".join(ranked)
+    if request.sharing.dims:
+        attrs |= {"shared": ",".join(request.sharing.dims), "objective": request.sharing.objective}
     if request.profile:
         attrs["profile"] = request.profile.sketch()
     if request.within:
         attrs["within"] = json.dumps({name: f"{low!r}:{high!r}" for name, (low, high) in request.within.items()})
     described = {name: attrs_of(name, variants) for name in coords | data_vars}
-    return Result(grid.sizes, coords, data_vars, attrs, described | {name: note_attrs(name) for name in request.notes})
+    described |= {name: note_attrs(name) | (WEIGHT.attrs if name == WEIGHT.name else {}) for name in request.notes}
+    return Result(grid.sizes, coords, data_vars, attrs, described)

@@ -63,12 +63,12 @@ def _computed(request: Request, device: str, progress: bool) -> Result:
     results = {name: np.empty(grid.count, np.uint8 if name == "status" else float) for name in result_names(request)}
     concerns: Counter[str] = Counter()
     with progress_bar(request.study.name, grid.count, shown=progress) as advance:
-        for place, some in grid.runs(length):
-            part = compute_points(dispatcher, some, place.stop - place.start)
+        for place, some, count in request.sharing.runs(grid, length):
+            part = compute_points(dispatcher, some, count)
             concerns += count_concerns(request, some, part)
             for name, values in results.items():
                 values[place] = part[name]
-            advance(place.stop - place.start)
+            advance(count)
     if concerns["invalid"] == grid.count:
         raise nowhere_defined(request)
     warn_of(request, concerns)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pmqkd_jax.formats.contents import reading
+from pmqkd_jax.inputs.sharing import Sharing
 from pmqkd_jax.model.common import INVALID, NOT_CONVERGED, STATUSES
 from pmqkd_jax.model.grid import Grid, Indices, Points
 from pmqkd_jax.model.messages import shown
@@ -31,9 +32,11 @@ _STORED_POINTS, _STORED_CHUNKS = 2**15, 8
 _RATE_TOLERANCE, _MEDIAN_RATE_TOLERANCE, _MEDIAN_OTHER_TOLERANCE = 1e-6, 1e-9, 1e-3
 
 
-def _sample_indices(count: int, most: int) -> Indices:
-    """At most `most` indices below `count`. They are random, as an even stride can stay on one value of an axis."""
-    return np.arange(count) if count <= most else np.sort(np.random.default_rng(0).integers(count, size=most))
+def _sample_indices(grid: Grid, sharing: Sharing, points: int) -> Indices:
+    """About so many `points`, in whole designs. They are random, as an even stride can stay on one value of an axis."""
+    count, most = grid.count // sharing.size, max(1, points // sharing.size)
+    designs = np.arange(count) if count <= most else np.sort(np.random.default_rng(0).integers(count, size=most))
+    return sharing.places(grid, designs)
 
 
 def _disagreement(theirs: Points, ours: Points) -> str | None:
@@ -81,7 +84,7 @@ class ReferenceSample:
     def of(cls, dispatcher: Dispatcher, grid: Grid) -> ReferenceSample:
         """Compute the sample. Raises an InputError if the rate is undefined at all its valid points."""
         request = dispatcher.request
-        indices = _sample_indices(grid.count, _REFERENCE_POINTS)
+        indices = _sample_indices(grid, request.sharing, _REFERENCE_POINTS)
         points = grid.points_at(indices)
         results = compute_points(dispatcher, points, len(indices))
         is_allowed = (np.any(request.valid_points(points, member)) for member in request.variants.members)
@@ -117,7 +120,7 @@ def check_finished_points(store: Path, plan: Plan, done: Collection[str], dispat
     texts = texts_of(plan.request)
     inputs, stored = [], []
     for chunk in chunks_of(plan.request.grid, plan.lengths, lambda name: name in picked):
-        indices = _sample_indices(chunk.grid.count, max(1, budget // chunk_count))
+        indices = _sample_indices(chunk.grid, plan.request.sharing, budget // chunk_count)
         inputs.append({name: np.broadcast_to(x, len(indices)) for name, x in chunk.grid.points_at(indices).items()})
         with reading(store):
             values = {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,16 +23,17 @@ class Chunk(NamedTuple):
     grid: Grid
 
 
-def chunk_lengths(sizes: Mapping[str, int], most_points: int) -> dict[str, int]:
+def chunk_lengths(sizes: Mapping[str, int], most_points: int, whole: Collection[str] = ()) -> dict[str, int]:
     """The lengths of chunks of at most `most_points` points.
 
     Every dimension is cut into about as many pieces as the others, so that a slice at one value of any
-    parameter touches only a part of the store.
+    parameter touches only a part of the store. The dimensions `whole` are never cut, even if a chunk is then larger.
     """
     lengths = dict(sizes)
     pieces = dict.fromkeys(sizes, 1)
-    while math.prod(lengths.values()) > most_points:
-        dim = min((dim for dim in sizes if lengths[dim] > 1), key=lambda dim: (pieces[dim], sizes[dim], dim))
+    while math.prod(lengths.values()) > max(most_points, math.prod(sizes[dim] for dim in whole)):
+        cuttable = (dim for dim in sizes if lengths[dim] > 1 and dim not in whole)
+        dim = min(cuttable, key=lambda dim: (pieces[dim], sizes[dim], dim))
         lengths[dim] = min(lengths[dim] - 1, math.ceil(sizes[dim] / (pieces[dim] + 1)))
         pieces[dim] = math.ceil(sizes[dim] / lengths[dim])
         if math.prod(pieces.values()) > MOST_CHUNKS:

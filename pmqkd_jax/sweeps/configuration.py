@@ -45,6 +45,8 @@ def configuration_of(request: Request, variables: Sequence[str]) -> Configuratio
     choices = dict(request.variants.fixed)
     if candidates.sizes:
         choices["best"] = ",".join(sorted(candidates.sizes))
+    if request.sharing.dims:
+        choices |= {"shared": ",".join(sorted(request.sharing.dims)), "objective": request.sharing.objective}
     if request.profile:
         choices["profile"] = request.profile.summary
     return {

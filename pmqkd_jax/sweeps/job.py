@@ -34,12 +34,12 @@ class Job:
     chunk_shape: tuple[int, ...]
 
     def compute(self, chunk: Chunk, dispatcher: Dispatcher) -> tuple[Points, Tally]:
-        count = chunk.grid.count
-        points = chunk.grid.points(0, count)
+        [(places, points, count)] = self.request.sharing.runs(chunk.grid, chunk.grid.count)
         results = compute_points(dispatcher, points, count)
         counts = np.bincount(results["status"], minlength=len(STATUSES)).tolist()
         tally = dict(zip(STATUSES, counts, strict=True)) | count_concerns(self.request, points, results)
-        return {name: results[name].reshape(chunk.grid.shape) for name in self.variables}, dict(tally)
+        order = places if isinstance(places, slice) else np.argsort(places)
+        return {name: results[name][order].reshape(chunk.grid.shape) for name in self.variables}, dict(tally)
 
     def write(self, chunk: Chunk, results: Points, tally: Tally) -> None:
         texts = texts_of(self.request)

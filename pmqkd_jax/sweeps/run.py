@@ -60,6 +60,8 @@ def sweep(
     per_sender: bool = False,
     sensitivity: bool = False,
     best: str | Iterable[str] | None = None,
+    shared: str | Iterable[str] | None = None,
+    objective: str | None = None,
     config: Any = None,
     device: str = "auto",
     progress: bool = False,
@@ -84,6 +86,7 @@ def sweep(
         per_sender: As for `optimize`.
         sensitivity: Also store the logarithmic derivative of the rate in each link parameter.
         best: The dimensions along which only the best value is kept, as for `optimize`.
+        shared, objective: As for `optimize`. A chunk holds whole designs.
         config: A configuration that supplies further arguments, as for `optimize`.
         device: `"auto"`, `"cpu"` or `"gpu"`. On a cluster, this is the workers' device.
         progress: Print the size before and the count of each status after, on standard error, with a
@@ -107,7 +110,7 @@ def sweep(
         {'ok': 5, 'no_key': 0, 'not_converged': 0}
     """
     call = Call(STUDIES["optimize"], parameters, points, profile, bridge_gaps, within, best, per_sender, config=config)
-    request = make_request(call, _SIZE_LIMIT)
+    request = make_request(replace(call, shared=shared, objective=objective), _SIZE_LIMIT)
     names = chosen_variables(request, variables, bool(sensitivity))
     request = replace(request, sensitivity=any(map(is_sensitivity, names)))
     chunk_points = _whole_number("chunk_points", chunk_points, MOST_CHUNK_POINTS)
@@ -123,7 +126,7 @@ def sweep(
         executor = Executor(request, scheduler, workers, device, stack)
         if is_vacant(store):
             check_writable(store, folder=True)
-            lengths = chunk_lengths(request.grid.sizes, chunk_points or executor.chunk_points())
+            lengths = chunk_lengths(request.grid.sizes, chunk_points or executor.chunk_points(), request.sharing.dims)
             create(store, Plan(request, names, lengths, formula=executor.prepare()))
         tally = _run_pending_chunks(store, stored_plan(store, request, names), executor, progress)
     return _result(store, request, names, tally, progress)

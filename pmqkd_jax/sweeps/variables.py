@@ -9,7 +9,7 @@ import numpy as np
 
 from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.model.arms import sides_given
-from pmqkd_jax.model.common import CHANNEL
+from pmqkd_jax.model.common import CHANNEL, KEY_SPREAD, OWN_KEY_RATE
 from pmqkd_jax.model.messages import InputError, unknown_name
 from pmqkd_jax.studies.outputs import winner_names
 from pmqkd_jax.studies.runner import result_names
@@ -31,7 +31,7 @@ def chosen_variables(request: Request, variables: str | Iterable[str] | None, se
     """The data variables of the store, in `optimize`'s order. `status` is always one."""
     known = result_names(replace(request, sensitivity=True))
     wanted = [name for name in known if not is_sensitivity(name)] if variables is None else _names(variables)
-    needs = {"bits_per_second": "clock_hz", "key_bits": "duration_s"}
+    needs = {"bits_per_second": "clock_hz", "key_bits": "duration_s", KEY_SPREAD: "assurance", OWN_KEY_RATE: "shared"}
     for protocol in request.variants.protocols:
         needs |= {f"sensitivity_{name}": name for name in protocol.continuous}
         needs |= dict.fromkeys(protocol.senders.own, "per_sender")

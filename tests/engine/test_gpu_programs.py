@@ -12,9 +12,10 @@ from experiments import gpu_program
 from pmqkd_jax.engine.batches import kernel_for
 from pmqkd_jax.engine.compilation import jitted
 from pmqkd_jax.engine.devices import gpu_hardware
-from pmqkd_jax.engine.kernels import Slopes
+from pmqkd_jax.engine.kernels import OF_DESIGNS, Slopes
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.physics.link import LinkBuilder
+from pmqkd_jax.protocols.design import design_solver
 from pmqkd_jax.protocols.planner import planner_for, solver_for
 from pmqkd_jax.protocols.pm import groups
 from pmqkd_jax.protocols.register import PROTOCOLS
@@ -42,7 +43,7 @@ def every_kernel():
             if formula.per_sender:
                 kinds = {solvers[-1]: restrictions[:2]}
             elif formula.key:
-                kinds[replace(solvers[0], nodes=(10, 2))] = ((),)
+                kinds[replace(solvers[0], nodes=(10, ("weight", "ratio_a")))] = ((),)
                 yield "counts", general, (tuple(count.name for count in formula.counts),)
             for solver, pins in kinds.items():
                 yield "evaluate", solver, ()
@@ -52,15 +53,27 @@ def every_kernel():
                         yield operation, searcher, ()
 
 
+def design_kernels():
+    """With a ceiling and a planned setting, with fixed starts, and of a user."""
+    for protocol, options in ((PROTOCOLS["pm"], {"bound": "discrete"}), (PROTOCOLS["sns"], {}), (WITH_COUNTS, {})):
+        choices = Choices.of(protocol, options)
+        given = (solver_for(choices, choices.formula(True)), protocol, (), {"phase_slices": np.array(16)})
+        solver = design_solver(*given, is_assured=protocol.name != "sns", is_shared=True)
+        yield from ((operation, solver, ()) for operation in OF_DESIGNS)
+
+
 def case(operation, solver, more):
-    is_rare = operation == "sensitivity" or solver.confined or solver.nodes[0] or solver.formula.per_sender
-    marks = [pytest.mark.slow] if is_rare else []
+    is_rare = operation in ("sensitivity", *OF_DESIGNS) or solver.confined or solver.nodes[0]
+    is_default = solver.formula.name in ("chernoff", "even", "sns")
+    marks = [] if is_default and not is_rare else [pytest.mark.slow]
     return pytest.param(
         operation, solver, more, id=f"{operation}-{type(solver).__name__}-{solver.formula.name}", marks=marks
     )
 
 
-EVERY_KERNEL = pytest.mark.parametrize(("operation", "solver", "more"), [case(*kernel) for kernel in every_kernel()])
+EVERY_KERNEL = pytest.mark.parametrize(
+    ("operation", "solver", "more"), [case(*kernel) for kernel in (*every_kernel(), *design_kernels())]
+)
 
 
 @pytest.fixture(scope="module")

@@ -18,6 +18,7 @@ def reoptimised_slope(link, name, **others):
     return np.log(rates[1] / rates[0]) / 2e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "others"),
     [

@@ -32,6 +32,7 @@ def pmqkd(*arguments, first="", **options):
     return python(f"{first}\nfrom pmqkd_jax.cli.main import main\nmain()", *arguments, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["module://matplotlib_inline.backend_inline", "ipympl_of_another_environment"])
 def test_a_figure_is_written_under_another_environments_backend_and_a_name_on_a_narrow_code_page(tmp_path, backend):
     (tmp_path / "links.csv").write_text("name,misalignment\nŁódź,0.02\n", encoding="utf-8")
@@ -63,6 +64,7 @@ def test_a_gpu_that_does_not_start_stops_only_those_who_ask_for_it(options, reas
     assert warning.startswith("warning: computing on the CPU") and reason in warning and reason in error
 
 
+@pytest.mark.slow
 def test_the_checks_that_users_turn_on_for_their_own_code_do_not_stop_ours():
     program = """
 import pmqkd_jax as pm
@@ -76,6 +78,7 @@ print(*found.status.values, pm.analyze(counts, mu=0.1, nu=0.03).status, agrees)
     assert (done.stdout, done.stderr) == ("ok no_key ok True\n", "")
 
 
+@pytest.mark.slow
 def test_a_users_mesh_and_float64_for_one_thread_alone_do_not_stop_ours():
     program = """
 import jax, pmqkd_jax as pm
@@ -113,6 +116,7 @@ def test_without_float64_nothing_is_computed():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_a_pool_works_if_it_is_forked_before_the_first_call_and_is_told_why_not_after_it():
     program = """

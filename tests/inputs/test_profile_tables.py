@@ -22,6 +22,7 @@ def bits(time_s, loss_db, **options):
     return pm.optimize(profile={"time_s": time_s, "loss_db": loss_db}, **LINK, **options)["key_bits"].item()
 
 
+@pytest.mark.slow
 def test_missing_rows_hold_no_light():
     kept = np.r_[:12, 19:31]
     with pytest.warns(pm.ModelWarning, match="row 13: the step of 80 s .* gap without light.* bridge_gaps"):

@@ -101,6 +101,7 @@ def quietly_analysed(counts, declared):
         return pm.analyze(counts, **declared).key_bits
 
 
+@pytest.mark.slow
 def test_the_search_finds_links_all_over_the_range():
     random = np.random.default_rng(0)
     links = pd.DataFrame({"loss_db": random.uniform(0, 110, 60), "drift_deg": random.uniform(-179, 179, 60)})

@@ -148,6 +148,7 @@ def test_a_name_in_a_file_never_loads_code(file, command):
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 def test_an_edit_meets_no_stale_cache_and_resumes_no_old_store(file, command):
     line = f"sweep --protocol {file} --distance-km 0:300:50 --chunk-points 2 -o a.zarr"
     assert command(line)[0] == 0

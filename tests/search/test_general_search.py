@@ -41,6 +41,7 @@ def assert_found(result, expected):
     np.testing.assert_allclose(result["key_rate"], expected, rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_equal_arm_chernoff_optimum_is_found_from_the_rate_alone(form):
     rows = TABLE.query("analysis == 'chernoff' and distance_a_km == distance_b_km")
@@ -51,6 +52,7 @@ def test_every_equal_arm_chernoff_optimum_is_found_from_the_rate_alone(form):
     np.testing.assert_array_equal(found["groups"], rows["groups"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_key_is_found_within_a_metre_of_the_reach_and_not_beyond(form):
     link = {"rounds": [1e9, 1e12], "misalignment": [0.0, 0.08]}

@@ -85,6 +85,7 @@ def test_two_workers_give_the_same_store_also_when_one_is_killed(
     processes.wait_until(lambda: cluster.tasks() == 0)  # the user's client is open, and holds nothing of ours
 
 
+@pytest.mark.slow
 def test_an_unfit_worker_is_named_whenever_it_joins(study, store, processes, cluster, background, capsys):
     sweep = background(study.run, store, scheduler=cluster.client)
     assert processes.wait_until(cluster.tasks) <= 4
@@ -114,6 +115,7 @@ def test_a_late_worker_without_the_package_ends_the_run(study, store, processes,
         sweep.result(300)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_dies_ends_the_run(study, store, processes, cluster):
     impatient = "import dask\ndask.config.set({'distributed.comm.timeouts.connect': '5s'})"
     sweep = processes.sweep(*study.flags, "--scheduler", cluster.address, "-o", store, first=impatient)
@@ -138,12 +140,14 @@ def test_what_is_no_address_is_bad_input(study, store, scheduler):
         study.run(store, scheduler=scheduler)
 
 
+@pytest.mark.slow
 def test_local_workers_start_from_a_plain_script(study, store, processes):
     code = f"import pmqkd_jax as pm\npm.sweep({str(store)!r}, workers=2, chunk_points=30, **{study.parameters})"
     assert processes.finish(processes.python(code + "\nprint('ran once')"), 0) == "ran once\n"
     assert study.check(store) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("killed", ["run", "workers"])
 def test_local_workers_keep_to_loopback_and_neither_side_outlives_the_other(study, store, processes, killed):
     # So many chunks that the run cannot end before the test does.

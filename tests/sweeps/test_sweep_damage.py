@@ -27,6 +27,7 @@ def test_a_lost_part_is_an_error_for_readers_and_is_mended_by_the_next_run(study
     assert contents(store) == whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [2, 1 + 1e-7])
 @pytest.mark.parametrize("unfinished", [True, False])
 def test_a_store_is_not_resumed_by_an_edited_formula(study, store, contents, monkeypatch, factor, unfinished):

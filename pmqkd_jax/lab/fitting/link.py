@@ -16,7 +16,17 @@ from pmqkd_jax.lab import inputs
 from pmqkd_jax.lab.configuration import is_phase_matching
 from pmqkd_jax.lab.experiment import Experiment
 from pmqkd_jax.model.arms import ARM_INPUTS, arms_of, sides_given
-from pmqkd_jax.model.common import ARM_LOSSES, ARMS, BLOCK, LENGTHS, LOSSES, OF_BLOCKS
+from pmqkd_jax.model.common import (
+    ARM_LOSSES,
+    ARMS,
+    ASSURANCE,
+    BACKGROUND,
+    BLOCK,
+    DUTY_CYCLE,
+    LENGTHS,
+    LOSSES,
+    OF_BLOCKS,
+)
 from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError, unknown_name, warn
 from pmqkd_jax.model.protocol import Protocol
@@ -28,6 +38,7 @@ OFFSET = "drift_deg"
 LENGTH_OF_RUN = ("rounds", "duration_s")
 # The experimenter knows these, or no count depends on them.
 _NEVER_FREE = {*LENGTH_OF_RUN, BLOCK, "epsilon", "secrecy", "correctness", "ec_efficiency", "intensity_error"}
+_OF_THE_PLAN = (DUTY_CYCLE, ASSURANCE)
 _USUAL_START = {"dB": 30.0, "km": 150.0}
 
 
@@ -45,7 +56,7 @@ def check_free(protocol: Protocol, free: object) -> tuple[str, ...]:
     listed = free.split(",") if isinstance(free, str) else list(free) if isinstance(free, Iterable) else [free]
     names, known = [str(name).strip().replace("-", "_") for name in listed], link_quantities(protocol)
     allowed = {name: one for name, one in known.items() if name in (*protocol.continuous, OFFSET)}
-    allowed = {name: one for name, one in allowed.items() if name not in _NEVER_FREE}
+    allowed = {name: one for name, one in allowed.items() if name not in _NEVER_FREE and one not in _OF_THE_PLAN}
     for name in (name for name in names if name not in allowed):
         if name in (*known, *protocol.all_settings):
             raise InputError(f"{name} cannot be fitted: it describes the run, and a fit finds only the link")
@@ -155,7 +166,7 @@ def free_link(experiment: Experiment, link: dict[str, float], free: tuple[str, .
     protocol, choices = experiment.choices.protocol, experiment.choices
     known = link_quantities(protocol)
     rivals = {other for name in free for other in same_quantity(name, protocol.relations)} | {*LENGTH_OF_RUN}
-    rivals |= {"gate_ns"} if "dark_count" in free else set()
+    rivals |= {"gate_ns"} if "dark_count" in free and BACKGROUND.name not in (*link, *free) else set()
     link = {name: value for name, value in _channel(link, free).items() if name not in rivals}
     if choices.modifiers.get("phase_reference") and (OFFSET in free or link.get(OFFSET)):
         raise InputError(f"phase_reference = compensated stands for every drift at once, so there is no {OFFSET}")

@@ -10,12 +10,13 @@ import numpy as np
 from pmqkd_jax.engine.devices import on_cpu
 from pmqkd_jax.lab import inputs
 from pmqkd_jax.lab.plan import Drawn, Plan
-from pmqkd_jax.lab.pm import interference, options
+from pmqkd_jax.lab.pm import options
 from pmqkd_jax.lab.pm.counts import COUNT_COLUMNS, LABELS
 from pmqkd_jax.lab.sampling import binomial, multinomial
+from pmqkd_jax.model.common import DUTY_CYCLE
 from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.protocols.pm import SOURCES, candidates
+from pmqkd_jax.protocols.pm import SOURCES, candidates, interference
 
 if TYPE_CHECKING:
     from pmqkd_jax.lab.pm.model import Chances
@@ -37,7 +38,8 @@ def check_drifts(drift_deg: object, phase_reference: str) -> Floats:
 
 def draw_runs(plan: Plan, rng: np.random.Generator, runs: int, drifts: Floats, post_compensate: bool) -> Drawn:
     from pmqkd_jax.lab.pm.key_length import scheme_of
-    from pmqkd_jax.lab.pm.model import chances_of, light_of
+    from pmqkd_jax.lab.pm.model import chances_of
+    from pmqkd_jax.protocols.pm.counts import light_of
 
     link, settings, scheme = plan.link, dict(plan.settings), scheme_of(plan.choices.protocol.name)
     slices = (options.signal_slices(link)[1], int(link["phase_slices"]))
@@ -46,7 +48,8 @@ def draw_runs(plan: Plan, rng: np.random.Generator, runs: int, drifts: Floats, p
     mismatches, of_decoys = (interference.mismatch(count, drifts, post_compensate) for count in slices)
     with on_cpu():
         live, photons = map(np.asarray, light_of(*_as_predicted(plan, with_slack=False), scheme))
-    chances = chances_of(live, photons, (mismatches, of_decoys), link["misalignment"], link["dark_count"])
+    built = plan.built
+    chances = chances_of(live, photons, (mismatches, of_decoys), built["misalignment"], built["dark_count"])
     probabilities = np.array([settings[f"p_{name}"] for name in ("signal", scheme.decoy, "vacuum")])
     matching = ((probabilities / probabilities.sum()) ** 2).tolist()
     sent, rows = [], []
@@ -66,7 +69,7 @@ def draw_runs(plan: Plan, rng: np.random.Generator, runs: int, drifts: Floats, p
         planned = _planned(plan, np.array(sent, float))
         settings |= planned | ({"tilt": plan.given["tilt"]} if "tilt" in plan.given else {})
         declared |= {name: settings[name] for name in planned}
-    declared |= {name: link[name] for name in (*_PASSED_TO_ANALYZE, *SOURCES) if name in link}
+    declared |= {name: link[name] for name in (*_PASSED_TO_ANALYZE, *SOURCES, DUTY_CYCLE.name) if name in link}
     return Drawn(LABELS, COUNT_COLUMNS, rows, settings, declared)
 
 

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmqkd_jax.lab.pm import interference
 from pmqkd_jax.lab.pm.counts import Layout
 from pmqkd_jax.lab.pm.key_length import scheme_of
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.objectives.checked import translated
 from pmqkd_jax.objectives.likelihood import Means
 from pmqkd_jax.physics.rate import Fields
-from pmqkd_jax.protocols.pm.counts import as_detected, live_fraction, mean_intensity
-from pmqkd_jax.protocols.pm.link import arms_at, prepared_link
-from pmqkd_jax.protocols.pm.scheme import Scheme
+from pmqkd_jax.protocols.pm import interference
+from pmqkd_jax.protocols.pm.counts import light_of
+from pmqkd_jax.protocols.pm.link import prepared_link
 from pmqkd_jax.protocols.traced import built_link, counting_formula
 
 _OFFSETS = 128  # evenly spread over a slice, for a phase that is only compensated
@@ -31,18 +30,6 @@ class Chances(NamedTuple):
     wrong: Any
     decoy: Any
     vacuum: Any
-
-
-def light_of(channel: Fields, settings: Fields, scheme: Scheme) -> tuple[Array, Array]:
-    """The part of the clicks that dead time leaves; and the photons detected from each setting and each sender."""
-    mean = mean_intensity(channel, as_detected(channel, settings), scheme)
-    live = live_fraction(channel, arms_at(channel, settings), mean)
-    shares = (settings.alice_share, settings.get("bob_share", 1 - settings.alice_share))
-    arms = jnp.stack([channel.eta_a, channel.eta_b])
-    signal = settings.mu * jnp.stack(shares) * arms
-    decoy = settings.nu * jnp.stack(settings.get("decoy_shares", shares)) * arms
-    leak = 0.0 if channel.vacuum_ratio is None else channel.vacuum_ratio
-    return jnp.asarray(live), jnp.stack([signal, decoy, scheme.brighter_first(signal, decoy)[0] * leak])
 
 
 def chances_of(live: Any, photons: Any, mismatches: tuple[Any, Any], misalignment: Any, dark_count: Any) -> Chances:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from pmqkd_jax.model.common import PHASE_NOISE
 from pmqkd_jax.model.formula import BASIC_MODEL, Count, Formula
 from pmqkd_jax.model.protocol import Concern, Protocol
 from pmqkd_jax.model.quantities import Choice, Domain, Ordered, Parameter, Probabilities, Quantity, Setting
@@ -34,6 +35,7 @@ _SHARE = Setting("alice_share", high=1, ends="()", on_equal_arms=0.5, label="Ali
                  description="part of each total intensity that Alice sends")
 _TILT = Setting("tilt", ends="()", label="Tilt", symbol="t", style="log",
                 description="exponent of the joint and discrete bounds, fixed before the data are seen")
+SLACK = Setting("slack", high=MOST_SLACK, ends="(]")
 
 _SOURCES = (
     Parameter("extinction_db", math.inf, low=0, ends="(]", label="Extinction", units="dB",
@@ -106,6 +108,11 @@ def _finite(bound: str, domains: tuple[Domain, ...], *results: str) -> Formula:
         key=f"{__name__}.key:{bound}_key",
         run=_RUN,
         planned=f"{__name__}.counts:planned_settings" if "slack" in results else None,
+        plans=(SLACK,) if "slack" in results else (),
+        flat=("tilt", "slack"),
+        ceilings=f"{__name__}.key:tilt_ceiling" if _TILT in domains else None,
+        recorded=f"{__name__}.recorded:recorded",
+        analysed=bound != "gaussian",
         prepare=_PREPARE,
         results=(*REPORTED, *results),
         models=_MODELS | {*SOURCES},
@@ -148,7 +155,7 @@ PM = Protocol(
     "pm",
     label="PM-QKD",
     description="phase matching",
-    parameters=(*_SOURCES, _SECRECY),
+    parameters=(*_SOURCES, _SECRECY, PHASE_NOISE),
     relations=[Relation("epsilon", "secrecy", factor=0.5, power=2)],
     results=_RESULTS,
     choices=(_BOUND, _ASYMPTOTIC_BOUND, _PHASE_REFERENCE),

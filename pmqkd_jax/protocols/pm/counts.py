@@ -87,3 +87,15 @@ def planned_settings(link: Fields, settings: Fields, scheme: Scheme = WEAK) -> d
     """The slack of the bound `discrete`, which a run fixes beforehand from the single-photon yield that it expects."""
     single_yield = click_probability(link.dark_count, arms_at(link, settings).eta)
     return {"slack": planned_slack(scheme.brighter(settings), single_yield, link.phase_slices, link.half_log_factorial)}
+
+
+def light_of(channel: Fields, settings: Fields, scheme: Scheme) -> tuple[Array, Array]:
+    """The part of the clicks that dead time leaves; and the photons detected from each setting and each sender."""
+    mean = mean_intensity(channel, as_detected(channel, settings), scheme)
+    live = live_fraction(channel, arms_at(channel, settings), mean)
+    shares = (settings.alice_share, settings.get("bob_share", 1 - settings.alice_share))
+    arms = jnp.stack([channel.eta_a, channel.eta_b])
+    signal = settings.mu * jnp.stack(shares) * arms
+    decoy = settings.nu * jnp.stack(settings.get("decoy_shares", shares)) * arms
+    leak = 0.0 if channel.vacuum_ratio is None else channel.vacuum_ratio
+    return jnp.asarray(live), jnp.stack([signal, decoy, scheme.brighter_first(signal, decoy)[0] * leak])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from pmqkd_jax.physics.entropy import entropy_and_slope
 from pmqkd_jax.protocols.pm import PM
@@ -13,9 +14,14 @@ _MOST_GROUPS = int(PM.settings["groups"].high)
 _Sums = tuple[Array, Array, Array]  # the sum of the entropies, and its derivatives in `error` and `growth`
 
 
+def kept_of_pair(groups: Array, pair: ArrayLike) -> Array:
+    """How many of the groups j = `pair` and D/2 − j are among the `groups` of least mismatch."""
+    return jnp.clip(groups + 1 - 2 * pair, 0, jnp.minimum(pair + 1, 2))
+
+
 def _terms(error: Array, growth: Array, groups: Array, pair: Array, mismatch: Array) -> _Sums:
     """The terms of the sums for the groups j = `pair` and D/2 − j, where they are kept."""
-    weight = jnp.clip(groups + 1 - 2 * pair, 0, jnp.minimum(pair + 1, 2))
+    weight = kept_of_pair(groups, pair)
     entropy, slope = entropy_and_slope(error + growth * mismatch)
     slope = weight * slope
     return weight * entropy, slope, slope * mismatch

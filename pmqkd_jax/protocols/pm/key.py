@@ -41,8 +41,9 @@ def _measured_groups(counts: Fields, settings: Fields, run: Fields) -> tuple[Kep
     """With what error correction costs a click of each group: f·h(E_j), or an equal part of `run.leaked_bits`."""
     undisclosed = jnp.where(settings.kept, counts.group_clicks - counts.group_disclosed, 0.0)
     total = jnp.maximum(undisclosed.sum(axis=-1), 1.0)
-    by_rate = run.ec_efficiency * binary_entropy(counts.group_error_rates)
-    costs = jnp.where(jnp.isnan(run.leaked_bits), by_rate, run.leaked_bits / total[..., None])
+    costs = run.ec_efficiency * binary_entropy(counts.group_error_rates)
+    if "leaked_bits" in run:
+        costs = jnp.where(jnp.isnan(run.leaked_bits), costs, run.leaked_bits / total[..., None])
     clicks = jnp.maximum(jnp.where(settings.kept, counts.group_clicks, 0.0).sum(axis=-1), 1.0)
     return KeptClicks(clicks, (undisclosed * costs).sum(axis=-1) / total, total), costs
 
@@ -80,6 +81,21 @@ def tails_at(settings: Fields, run: Fields, scheme: Scheme) -> Tails:
     brighter = scheme.brighter_first(signal, decoys)[0]
     vacuum = None if run.vacuum_ratio is None else [each * run.vacuum_ratio for each in brighter]
     return tails_of(PerSetting(signal, decoys, vacuum), run.phase_slices, run.half_log_factorial)
+
+
+def tilt_ceiling(link: Fields, settings: Fields, scheme: Scheme = WEAK, clearance: float = 0.0) -> dict[str, Array]:
+    """The largest admissible tilt, if the rounds sent are off by `clearance` standard deviations against it."""
+    shares = [p * p for p in scheme.probabilities(settings)]
+    if clearance:
+        signs = (1, -1, -1)
+        shares = [
+            x * jnp.exp(sign * clearance / jnp.sqrt(x * link.rounds + 1)) for x, sign in zip(shares, signs, strict=True)
+        ]
+    pulses, kept_fraction = pulses_at(settings, link, scheme), 2 * settings.groups / link.signal_slices
+    # Reported settings must still be admissible after rounding.
+    return {
+        "tilt": (1 - 1e-11) * scheme.largest_tilt(PerSetting(*shares), pulses, kept_fraction, settings.get("slack"))
+    }
 
 
 def decoy_data(counts: Fields, settings: Fields, run: Fields, bound: str, scheme: Scheme) -> decoy.DecoyData:

@@ -12,7 +12,7 @@ from jax import Array
 from pmqkd_jax.model.common import LINK
 from pmqkd_jax.physics.channel import transmittances
 from pmqkd_jax.physics.dead_time import dead_rounds
-from pmqkd_jax.physics.mixture import Node
+from pmqkd_jax.physics.mixture import NOISE_SHARE, Node
 from pmqkd_jax.physics.numerics import TINY, ratio
 from pmqkd_jax.physics.rate import Fields
 
@@ -72,6 +72,7 @@ class Channel(NamedTuple):
     visibility_loss: Array | None  # 1 − sin(π/d)/(π/d) if the phase is only compensated, or else 0
     dead_rounds: Array | None  # τ·clock
     nodes: tuple[Node, ...]  # of a pass, whose mean transmittances are those above
+    profile_noise_share: Array | None = None
 
 
 class Arms(NamedTuple):
@@ -116,6 +117,7 @@ def channel_of(link: Fields) -> Channel:
         visibility_loss=None if error is None else link.phase_reference * (1 - jnp.sinc(1 / signal_slices)),
         dead_rounds=dead_rounds(link),
         nodes=link.get("nodes", ()),
+        profile_noise_share=link.get(NOISE_SHARE),
     )
 
 

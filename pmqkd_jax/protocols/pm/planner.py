@@ -27,7 +27,7 @@ class PhaseMatchingPlanner(Planner):
         """Equal arms with equal shares need no mixing and one coordinate less. The paper's ideal needs less still."""
         least, most = intervals.get("alice_share", (0.0, 1.0))
         equal = (points[ARM_LOSSES[0]] == points[ARM_LOSSES[1]]) & (least <= 0.5) & (most >= 0.5)
-        equal &= solver.nodes[1] < 3  # the arms of a pass change in step
+        equal &= "ratio_b" not in solver.nodes[1]  # the arms of a pass change in step
         exact = points["phase_reference"] == 0
         for name in (*SOURCES, "dead_time_ns"):
             exact = exact & (points[name] == PM.parameters[name].default)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from pmqkd_jax.model.common import PHASE_NOISE
 from pmqkd_jax.model.formula import Count, Formula, Limit
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Domain, Ordered, Parameter, Probabilities, Setting, by_name
 from pmqkd_jax.model.relations import Relation
-from pmqkd_jax.protocols.pm import OWN_INTENSITIES, PM, SOURCES, with_own_intensities
+from pmqkd_jax.protocols.pm import OWN_INTENSITIES, PM, SLACK, SOURCES, with_own_intensities
 
 MOST_RATIO = 1 - 1e-6  # of μ to ν; any closer, and the decoy formulas would divide by little more than rounding
 
@@ -64,16 +65,25 @@ def _finite(bound: str) -> Formula:
         expected=f"{__name__}.key:expected_counts",
         key=f"{__name__}.key:{bound}_key",
         planned=formula.planned and f"{__name__}.key:planned_settings",
+        ceilings=formula.ceilings and f"{__name__}.key:tilt_ceiling",
+        recorded=f"{__name__}.key:recorded",
     )
 
 
-_LIMIT = _like_pm("discrete_limit", "discrete", (_INTENSITIES,), rate=f"{__name__}.key:discrete_limit_rate")
+_LIMIT = _like_pm(
+    "discrete_limit",
+    "discrete",
+    (_INTENSITIES,),
+    rate=f"{__name__}.key:discrete_limit_rate",
+    planned=f"{__name__}.key:planned_settings",
+    plans=(SLACK,),
+)
 
 PM_BRIGHT = Protocol(
     "pm_bright",
     label="PM-QKD (bright decoy)",
     description="phase matching with a decoy that is brighter than the signal",
-    parameters=(_SIGNAL_SLICES, *_SOURCES, PM.parameters["secrecy"]),
+    parameters=(_SIGNAL_SLICES, *_SOURCES, PM.parameters["secrecy"], PHASE_NOISE),
     relations=[
         *(relation for relation in PM.relations if relation.source == "secrecy"),
         Relation("signal_slices", "phase_slices", is_default=True),

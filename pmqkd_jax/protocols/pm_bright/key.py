@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from pmqkd_jax.physics.numerics import ratio
 from pmqkd_jax.physics.rate import Fields, Rate
-from pmqkd_jax.protocols.pm import counts
+from pmqkd_jax.protocols.pm import counts, key
+from pmqkd_jax.protocols.pm import recorded as of_runs
 from pmqkd_jax.protocols.pm.asymptotic import rate_at_phase_error
 from pmqkd_jax.protocols.pm.decoy import DIMMER_DISCOUNT
 from pmqkd_jax.protocols.pm.key import key_from_counts, pulses_at, tails_at
@@ -20,6 +21,8 @@ expected_counts = partial(counts.expected_counts, scheme=BRIGHT)
 planned_settings = partial(counts.planned_settings, scheme=BRIGHT)
 chernoff_key = partial(key_from_counts, bound="chernoff", scheme=BRIGHT)
 discrete_key = partial(key_from_counts, bound="discrete", scheme=BRIGHT)
+tilt_ceiling = partial(key.tilt_ceiling, scheme=BRIGHT)
+recorded = partial(of_runs.recorded, scheme=BRIGHT)
 
 
 def discrete_limit_rate(link: Fields, settings: Fields) -> Rate:
@@ -28,7 +31,7 @@ def discrete_limit_rate(link: Fields, settings: Fields) -> Rate:
     m₁/N = s_J·(1 − θ)/c·[Q(μ) + (x_b·Q(ν) + x_v·Q(ω) − Π)/x_s], with every p_a taken as 1.
     """
     arms, pulses = arms_at(link, settings), pulses_at(settings, link, BRIGHT)
-    live, slack = counts.live_fraction(link, arms, settings.mu), planned_settings(link, settings)["slack"]
+    live, slack = counts.live_fraction(link, arms, settings.mu), settings.slack
     gains, mixture = counts.signal_gains(link, settings.mu, arms, live), coefficients(pulses, slack)
     ones = PerSetting(1.0, 1.0, 1.0)
     weights = relative_weights(ones, pulses, mixture)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from pmqkd_jax.model.common import SECRECY
+from pmqkd_jax.model.common import PHASE_NOISE, SECRECY
 from pmqkd_jax.model.formula import BASIC_MODEL, Count, Formula
 from pmqkd_jax.model.protocol import Protocol
 from pmqkd_jax.model.quantities import Setting
@@ -67,7 +67,7 @@ SNS = Protocol(
     "sns",
     label="SNS-TF-QKD",
     description="sending-or-not-sending; a planning figure, and mu is each sender's own",
-    parameters=[SECRECY],
+    parameters=[SECRECY, PHASE_NOISE],
     optional=[SECRECY.name],
     relations=[SECRECY_RELATION],
     results=reported(

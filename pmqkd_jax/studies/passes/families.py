@@ -13,11 +13,12 @@ from pmqkd_jax.model.formula import Formula
 from pmqkd_jax.model.grid import Floats, Points, subset
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.model.quantities import Ordered, Probabilities, Setting
+from pmqkd_jax.physics.mixture import MEAN_NOISE
 
 if TYPE_CHECKING:
     from pmqkd_jax.engine.dispatch import Dispatcher
 
-# From the two arms' transmittances in some rows, to a row of values for each function.
+# From the two arms' transmittances in some rows, and any noise, to a row of values for each function.
 Sample = Callable[[Floats], Floats]
 # From the number of settings to draw, the transmittances of all rows, and a seed.
 Family = Callable[[int, Floats, int], Sample]
@@ -74,8 +75,23 @@ def _drawn_settings(formula: Formula, random: np.random.Generator, count: int) -
     return settings
 
 
+def noise_inputs(noise_hz: Floats, has_dark_counts: bool) -> Points:
+    """A profile's noise as link inputs. A column of dark counts leaves none to the parameter's default."""
+    return {MEAN_NOISE: noise_hz} | ({"dark_count": np.array(0.0)} if has_dark_counts else {})
+
+
+def light_exponent(family: Family) -> float:
+    """The power of the whole transmittance that most clicks go with: 1 for BB84, and ½ for a twin field."""
+    arms = np.array([[1e-3, 5e-4, 2.5e-4]] * 2 + [[1e-100] * 3])
+    steps = np.diff(family(1, arms, 0)(arms), axis=1)
+    first, second = steps[np.abs(steps[:, 0]).argmax()]
+    return max(0.5, round(math.log2(first / second)) / 2) if first * second > 0 else 1.0
+
+
 def own_counts_family(dispatcher: Dispatcher, choices: Choices, points: Points, size: int) -> Family:
     """Any formula's own expected counts, on links drawn from the `size` `points`."""
+    profile = dispatcher.request.profile
+    has_dark_counts = profile is not None and profile.dark_count_hz is not None
 
     def draw(count: int, all_arms: Floats, seed: int) -> Sample:
         random = np.random.default_rng(seed)
@@ -87,7 +103,9 @@ def own_counts_family(dispatcher: Dispatcher, choices: Choices, points: Points, 
         def values(arms: Floats) -> Floats:
             rows = arms.shape[1]
             links = subset(drawn, np.repeat(np.arange(count), rows))
-            links |= zip(ARM_LOSSES, np.tile(-10 * np.log10(arms), count), strict=True)
+            links |= zip(ARM_LOSSES, np.tile(-10 * np.log10(arms[:2]), count), strict=True)
+            if len(arms) > 2:
+                links |= noise_inputs(np.tile(arms[2], count), has_dark_counts)
             counts = dispatcher.expected_counts(choices, links, count * rows).reshape(-1, rows)
             # A constant makes the weights add up to the time. Where a count is undefined, so is the key.
             return np.concatenate([np.ones((1, rows)), np.where(np.isfinite(counts), counts, 0.0)])

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from pmqkd_jax.engine.dispatch import Dispatcher, Searched
+from pmqkd_jax.engine.dispatch import Dispatcher
+from pmqkd_jax.engine.group import Searched
 from pmqkd_jax.inputs.settings import Within, interval
-from pmqkd_jax.model.common import KEY_MARGIN, NO_KEY, WINDOW
+from pmqkd_jax.model.common import KEY_MARGIN, NO_KEY, NOISE_RULE, WINDOW
 from pmqkd_jax.model.grid import Floats, Indices, Points, subset
-from pmqkd_jax.model.profile import Profile
+from pmqkd_jax.model.profile import Profile, steady_noise_hz
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.protocols.solver import RIVAL
-from pmqkd_jax.studies.passes.families import exponential_family, own_counts_family
+from pmqkd_jax.studies.passes.families import exponential_family, light_exponent, own_counts_family
 from pmqkd_jax.studies.passes.window_search import Heights, best_windows
 from pmqkd_jax.studies.passes.windows import Windows
 
@@ -22,6 +24,14 @@ _ROUNDING = 1e-12  # a limit that a result has reported keeps the same rows
 # The windows that a profile was last summed in, for as long as the profile lives. `solve` asks for them at every try.
 _KEPT: weakref.WeakKeyDictionary[Profile, dict[tuple[float, str, float], Windows]] = weakref.WeakKeyDictionary()
 _MOST_KEPT = 4
+
+
+class _Order(NamedTuple):
+    """The rows that some points may keep, in their order."""
+
+    windows: Windows
+    noise_over_light: Floats | None = None  # of each row, if they are in the order of that
+    exponent: float = np.nan
 
 
 def _objective(searches: Iterable[Searched], count: int, names: Iterable[str] = ()) -> tuple[Floats, Floats, Floats]:
@@ -35,13 +45,12 @@ def _objective(searches: Iterable[Searched], count: int, names: Iterable[str] = 
     return rows[0], rows[1], rows[2:]
 
 
-def _windows(dispatcher: Dispatcher, choices: Choices, points: Points, count: int, cut: float) -> Windows | None:
-    """The windows of the rows at or above the elevation `cut`, for `count` `points`."""
+def _windows(
+    dispatcher: Dispatcher, choices: Choices, points: Points, count: int, rows: Indices, cut: float
+) -> Windows:
+    """The windows of the `rows` of a profile without noise, which are those at or above the elevation `cut`."""
     profile, kind = dispatcher.request.profile, choices.serving([True])[0].exponential_in
     assert profile is not None
-    rows = profile.ranked(cut)
-    if not len(rows):
-        return None
     if not kind:
         family = own_counts_family(dispatcher, choices, points, count)
         return Windows(profile, rows, family, is_whole=False, is_simple=False)
@@ -57,14 +66,39 @@ def _windows(dispatcher: Dispatcher, choices: Choices, points: Points, count: in
     return kept[cut, kind, dead]
 
 
-def _groups(dispatcher: Dispatcher, points: Points, count: int) -> Iterator[tuple[Indices, Windows | None]]:
+def _order(
+    dispatcher: Dispatcher, choices: Choices, points: Points, count: int, cut: float, most_loss: float, steady_hz: float
+) -> _Order | None:
+    """The rows from the elevation `cut` on: by their loss, or with noise by `Profile.noise_over_light`."""
+    profile = dispatcher.request.profile
+    assert profile is not None
+    rows = profile.ranked(cut)
+    rows = rows[profile.loss_db[rows] <= most_loss * (1 + _ROUNDING)]
+    if not len(rows):
+        return None
+    if profile.noise_hz is None:
+        return _Order(_windows(dispatcher, choices, points, count, rows, cut))
+    family = own_counts_family(dispatcher, choices, points, count)
+    exponent = light_exponent(family)
+    ratios = profile.noise_over_light(steady_hz, exponent)
+    rows = rows[np.argsort(ratios[rows], kind="stable")]
+    return _Order(Windows(profile, rows, family, is_whole=False, is_simple=False), ratios[rows], exponent)
+
+
+def _groups(dispatcher: Dispatcher, points: Points, count: int) -> Iterator[tuple[Indices, _Order | None]]:
     """The valid points that share their windows."""
-    cuts = np.broadcast_to(np.nan_to_num(points.get("min_elevation_deg", np.nan), nan=-np.inf), count)
-    for member in dispatcher.request.variants.members:
-        valid = np.broadcast_to(dispatcher.request.valid_points(points, member), count)
-        for cut in np.unique(cuts[valid]).tolist():
-            which = np.flatnonzero(valid & (cuts == cut))
-            yield which, _windows(dispatcher, member, subset(points, which), len(which), cut)
+    request = dispatcher.request
+    rules = [np.nan_to_num(points.get("min_elevation_deg", np.nan), nan=-np.inf), np.inf, 0.0]
+    if (
+        request.profile and request.profile.noise_names
+    ):  # a limit on the loss then leaves out rows anywhere in the order
+        rules[1:] = interval(points, request.within, WINDOW["loss_limit_db"])[1], steady_noise_hz(points)
+    each = np.column_stack([np.broadcast_to(rule, count) for rule in rules])
+    for member in request.variants.members:
+        valid = np.broadcast_to(request.valid_points(points, member), count)
+        for rule in np.unique(each[valid], axis=0).tolist():
+            which = np.flatnonzero(valid & (each == rule).all(axis=1))
+            yield which, _order(dispatcher, member, subset(points, which), len(which), *rule)
 
 
 def _allowed(windows: Windows, points: Points, count: int, within: Within) -> tuple[Indices, Indices]:
@@ -107,11 +141,12 @@ def _optimised(
 def pass_results(dispatcher: Dispatcher, points: Points, count: int) -> Points:
     """The results of `optimize` for a pass; or of `evaluate`, which keeps every row that is allowed."""
     optimises, results = dispatcher.request.study.optimises, dispatcher.invalid_results(points, count)
-    for which, windows in _groups(dispatcher, points, count):
+    for which, order in _groups(dispatcher, points, count):
         for name in ("key_rate", "bits_per_second", "key_bits", "status"):  # where no row at all may be kept
             results[name][which] = NO_KEY if name == "status" else 0.0
-        if windows is None:
+        if order is None:
             continue
+        windows = order.windows
         low, high = _allowed(windows, subset(points, which), len(which), dispatcher.request.within)
         which, low, high = (values[low <= high] for values in (which, low, high))
         if not len(which):
@@ -124,6 +159,9 @@ def pass_results(dispatcher: Dispatcher, points: Points, count: int) -> Points:
         is_reported = (part["key_rate"] > 0) | (not optimises)
         part["kept_s"] = np.where(is_reported, windows.kept_s[kept], np.nan)
         part["loss_limit_db"] = np.where(is_reported, windows.loss_db[kept], np.nan)
+        if order.noise_over_light is not None:
+            rule = (order.noise_over_light[kept], np.array(order.exponent))
+            part |= {name: np.where(is_reported, x, np.nan) for name, x in zip(NOISE_RULE, rule, strict=True)}
         for name, values in results.items():
             values[which] = part[name]
     return results

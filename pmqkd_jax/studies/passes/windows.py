@@ -1,8 +1,8 @@
 """Every choice of a profile's kept rows as one link: a mixture of a few nodes, however many rows there are.
 
-Expected counts are smooth in the transmittance, so those of any row are a linear combination of those of a few chosen
-rows, whatever the settings: an interpolative decomposition. Running sums of its coefficients are then the nodes'
-weights for each number of rows. They are checked against the plain sums, at other settings than were fitted.
+Expected counts are smooth in the transmittance and the noise, so those of any row are a linear combination of those of
+a few chosen rows, whatever the settings: an interpolative decomposition. Running sums of its coefficients are then the
+nodes' weights for each number of rows. They are checked against the plain sums, at other settings than were fitted.
 """
 
 from __future__ import annotations
@@ -14,9 +14,9 @@ import numpy as np
 from pmqkd_jax.model.common import ARM_LOSSES
 from pmqkd_jax.model.grid import Floats, Indices, Points
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.model.profile import Profile
+from pmqkd_jax.model.profile import DARKEST_DB, Profile
 from pmqkd_jax.physics.mixture import NODE_ARRAYS
-from pmqkd_jax.studies.passes.families import Family
+from pmqkd_jax.studies.passes.families import Family, noise_inputs
 
 # Ten nodes serve any one loss without dead time. Each size is a kernel of its own.
 _SIZES = (10, 32, 128)
@@ -25,7 +25,8 @@ _RANK_CUTOFF = 3e-15
 _SAMPLES_FOR_A_NODE = 3
 _BINS = 500
 _BLOCK = 4096
-_DARKEST_DB = 1000.0  # of an arm; a row without light still counts its dark clicks
+_LEAST_NOISE_HZ = 1e-100  # so that noise has a logarithm, and a ratio to its mean
+_ZERO = 1e-13  # of a count's greatest value. The dark clicks of rows without noise are summed to this, and not to 0
 
 
 def _blocks(arms: Floats) -> Iterator[Floats]:
@@ -43,7 +44,10 @@ def _candidates(arms: Floats) -> Floats:
 
 
 def _decomposed(arms: Floats, seconds: Floats, family: Family, size: int) -> tuple[Floats, Floats] | None:
-    """The nodes, and their seconds for each number of rows; None if `size` nodes are too few."""
+    """The nodes, and their seconds for each number of rows; None if `size` nodes are too few.
+
+    `arms` has the two transmittances of each row, and then any noise.
+    """
     from scipy import linalg  # which would add to the start of every other run
 
     sample = family(_SAMPLES_FOR_A_NODE * size, arms, 0)
@@ -57,27 +61,33 @@ def _decomposed(arms: Floats, seconds: Floats, family: Family, size: int) -> tup
     weights = np.cumsum(shares * seconds, axis=1)
 
     check = family(16, arms, 1)
-    summed, at_nodes = np.zeros((1, 1)), check(nodes)
+    summed, at_nodes, kept_s = np.zeros((1, 1)), check(nodes), np.cumsum(seconds)
+    zero = _ZERO * np.abs(at_nodes).max(axis=1, keepdims=True) if len(arms) > 2 else 0.0
     for start, block in zip(range(0, len(seconds), _BLOCK), _blocks(arms), strict=True):
         summed = summed[:, -1:] + np.cumsum(check(block) * seconds[start : start + _BLOCK], axis=1)
-        if not np.allclose(at_nodes @ weights[:, start : start + _BLOCK], summed, rtol=_ACCURACY, atol=0):
+        allowed = _ACCURACY * np.abs(summed) + zero * kept_s[start : start + _BLOCK]
+        if not (np.abs(at_nodes @ weights[:, start : start + _BLOCK] - summed) <= allowed).all():
             return None
     return np.pad(nodes, ((0, 0), (0, size - rank)), mode="edge"), np.pad(weights, ((0, size - rank), (0, 0)))
 
 
 class Windows:
-    """A profile's `rows`, from the least loss on. A window is the index of the last one that is kept.
+    """A profile's `rows`, in the order in which they are kept. A window is the index of the last one that is kept.
 
     The nodes are fitted to the `family`. With `is_whole` its functions take the whole transmittance for each arm's.
     `is_simple` says that they are exponentials alone, for which the fewest nodes may do.
     """
 
     def __init__(self, profile: Profile, rows: Indices, family: Family, *, is_whole: bool, is_simple: bool) -> None:
-        seconds, self.loss_db = profile.durations_s[rows], profile.loss_db[rows]
+        seconds, self.loss_db = profile.durations_s[rows], np.maximum.accumulate(profile.loss_db[rows])
         self.kept_s, self._is_whole = np.cumsum(seconds), is_whole
-        losses = [self.loss_db] * 2 if self._is_whole else [profile.loss_a_db[rows], profile.loss_b_db[rows]]
-        arms = 10 ** (-np.minimum(losses, _DARKEST_DB) / 10)
-        self._means, self._in_step = np.cumsum(arms * seconds, axis=1) / self.kept_s, np.array_equal(*arms)
+        self._has_dark_counts = profile.dark_count_hz is not None
+        losses = [profile.loss_db[rows]] * 2 if is_whole else [profile.loss_a_db[rows], profile.loss_b_db[rows]]
+        arms = 10 ** (-np.minimum(losses, DARKEST_DB) / 10)
+        self._in_step = np.array_equal(*arms)
+        if profile.noise_hz is not None:
+            arms = np.vstack([arms, profile.noise_hz[rows] + _LEAST_NOISE_HZ])
+        self._means = np.cumsum(arms * seconds, axis=1) / self.kept_s
         self.light = np.cumsum(np.sqrt(arms[0] * arms[1]) * seconds)  # about what the key is proportional to
         for size in _SIZES if is_simple and self._in_step else _SIZES[1:]:
             found = _decomposed(arms, seconds, family, size)
@@ -91,11 +101,13 @@ class Windows:
         )
 
     def links(self, windows: Indices) -> Points:
-        """The windows as link inputs: their mean losses, duration and nodes, in place of a distance and rounds."""
+        """The windows as link inputs: their means, duration and nodes, in place of a distance and rounds."""
         means, weights = self._means[:, windows], self._weights[:, windows] / self.kept_s[windows]
         # The whole transmittance is the product of two equal arms'.
         power = 0.5 if self._is_whole else 1.0
         ratios = (self._nodes[:, :, None] / means[:, None]) ** power
-        link = dict(zip(ARM_LOSSES, -10 * power * np.log10(means), strict=True))
-        parts = (weights, ratios[0]) if self._in_step else (weights, *ratios)
-        return link | {"duration_s": self.kept_s[windows]} | dict(zip(NODE_ARRAYS, (x.T for x in parts), strict=False))
+        link = dict(zip(ARM_LOSSES, -10 * power * np.log10(means[:2]), strict=True))
+        parts = {"weight": weights, "ratio_a": ratios[0]} | ({} if self._in_step else {"ratio_b": ratios[1]})
+        if len(means) > 2:
+            link, parts = link | noise_inputs(means[2], self._has_dark_counts), parts | {"ratio_noise": ratios[2]}
+        return link | {"duration_s": self.kept_s[windows]} | {NODE_ARRAYS[part]: x.T for part, x in parts.items()}

@@ -11,6 +11,7 @@ from pmqkd_jax.model.arms import arms_of
 from pmqkd_jax.model.common import ARM_LOSSES, INVALID, KEY_MARGIN, LINK, NOT_CONVERGED
 from pmqkd_jax.model.grid import Floats, Indices, Mask, Points, subset
 from pmqkd_jax.studies.optimize import results_for
+from pmqkd_jax.studies.shared import of_designs
 
 if TYPE_CHECKING:
     from pmqkd_jax.engine.dispatch import Dispatcher
@@ -74,13 +75,16 @@ class Probe:
             return 1
         return min(max(_FREE_SEARCHES // (request.cost * max(count, 1)), 1), _MOST_VALUES_PER_CALL)
 
+    def _optimised(self, which: Indices, values: Floats) -> Points:
+        return results_for(self._dispatcher, subset(self.points, which) | {self.name: values}, len(which))
+
     def evaluate(self, test: Test, values: Floats, which: Indices) -> Floats:
         """Run the trials at those `values` that are not NaN. Their last axis runs over the links `which`."""
         trials, places = empty_trials(values), np.flatnonzero(~np.isnan(values))
         if not len(places):
             return trials
         values, which = values.ravel()[places], which[places % len(which)]
-        results = results_for(self._dispatcher, subset(self.points, which) | {self.name: values}, len(which))
+        results = self._optimised(which, values)
         self._defined[which[results["status"] != INVALID]] = True
         key, level = test(results, which)
         with np.errstate(all="ignore"):  # any positive key passes a level of 0, and zero key passes no level
@@ -133,3 +137,22 @@ class Probe:
         least_light = np.maximum(np.maximum(self.column("dark_count", 0), 0.1 / self.column("rounds", np.inf)), 1e-300)
         expected = np.minimum(-20 * np.log10(least_light), _MOST_LOSS_DB)
         return self._value_for_loss(np.stack([expected, np.full_like(expected, _MOST_LOSS_DB)]))
+
+
+class SharedProbe(Probe):
+    """Its links are designs. The greatest of each input among a design's links sets the range that is searched."""
+
+    def __init__(self, dispatcher: Dispatcher, points: Points, count: int, name: str) -> None:
+        self._size = size = dispatcher.request.sharing.size
+        self._members = {key: values.reshape(-1, size) if values.ndim else values for key, values in points.items()}
+        numbers = {key: values for key, values in self._members.items() if values.dtype.kind != "U"}
+        greatest = {key: np.fmax.reduce(values, axis=1) if values.ndim else values for key, values in numbers.items()}
+        super().__init__(dispatcher, greatest, count // size, name)
+
+    def of_links(self, which: Indices, values: Floats) -> Points:
+        """The results of all links of the designs `which`, each at its value."""
+        points = {key: x.ravel() if x.ndim else x for key, x in subset(self._members, which).items()}
+        return results_for(self._dispatcher, points | {self.name: values.repeat(self._size)}, len(which) * self._size)
+
+    def _optimised(self, which: Indices, values: Floats) -> Points:
+        return of_designs(self.request, self.of_links(which, values))

@@ -66,6 +66,7 @@ def test_simulated_runs_earn_their_prediction_and_choosing_from_the_data_costs_l
     assert chosen.chosen == ["groups", "tilt", "slack"] and 0.97 * keys[0] < chosen.key_rate < keys[0]
 
 
+@pytest.mark.slow
 def test_senders_whose_ratios_differ_pay_for_it(counts):
     own = dict(mu=None, nu=None, mu_a=0.0365, mu_b=0.0365)
     equal, unequal = (analyze(counts, **own, nu_a=0.22 + x, nu_b=0.22 - x).key_bits for x in (0, 0.01))
@@ -97,6 +98,7 @@ def test_on_a_bright_link_a_small_shortfall_only_warns_and_a_declared_dead_time_
     assert doubted.key_bits == analyze(counts, clock_hz=1e9, dead_time_ns=100).key_bits > 0
 
 
+@pytest.mark.slow
 def test_a_leak_that_the_vacuum_does_not_show_gives_no_key(counts):
     assert "contradict extinction_db = 20" in analyze(counts, extinction_db=20).reason
     assert 0 < analyze(counts, min_extinction_db=20).key_bits <= analyze(counts).key_bits

@@ -67,6 +67,7 @@ def test_any_leak_up_to_the_least_extinction_leaves_the_bound_below_the_true_sin
     assert 0.85 * true < result.single_photon_clicks < true
 
 
+@pytest.mark.slow
 def test_a_prediction_with_a_least_extinction_is_what_its_simulated_run_earns():
     link = dict(distance_km=200, rounds=1e15, min_extinction_db=30, bound="discrete")
     counts, best = pm.simulate(seed=1, **link), pm.optimize(**link)

@@ -32,6 +32,7 @@ def rates(links, model):
     return pm.optimize(points=links, **CHOICES[model])["key_rate"].values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [pytest.param(x, marks=[pytest.mark.slow] * (x in ("gaussian", "discrete_limit"))) for x in CHOICES]
 )

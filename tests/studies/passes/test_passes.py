@@ -182,7 +182,7 @@ def test_every_form_of_table_gives_the_same_profile(tmp_path):
         ("time_s,loss_db\n0,3", {}, "needs from 2 to 1,000,000 rows"),
         ("time_s,loss_a_db\n0,3\n1,3", {}, "loss_a_db alone"),
         ("loss_db\n3\n3", {}, "no column of time"),
-        ("time_s,loss_db,dark_count\n0,3,1e-7\n1,3,1e-6", {}, "unknown column 'dark_count'"),
+        ("time_s,loss_db,dark_count\n0,3,1e-7\n1,3,1e-6", {}, "takes dark counts as a rate"),
         ("", {"clock_hz": None}, "a profile needs clock_hz"),
         ("", {"rounds": 1e9}, "rounds cannot be given beside a profile"),
         ("", {"distance_km": 3}, "extra_loss_db adds loss to every row"),

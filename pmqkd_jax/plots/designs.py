@@ -1,0 +1,30 @@
+"""A shared design is drawn beside its links' own optima."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from pmqkd_jax.model.common import OWN_KEY_RATE
+from pmqkd_jax.plots.layout import is_built_in
+from pmqkd_jax.plots.plob import in_unit_of
+from pmqkd_jax.plots.sources import Source
+
+
+def _pair(source: Source, y: str) -> Iterator[Source]:
+    dataset = source.dataset
+    is_shared = OWN_KEY_RATE in dataset.data_vars and is_built_in(dataset[OWN_KEY_RATE])
+    own = in_unit_of(dataset, y, OWN_KEY_RATE) if is_shared else None
+    if own is None:
+        yield source
+        return
+    yield replace(source, suffix="shared settings")
+    # Without a status, that of each point follows from its rate.
+    optima = dataset.drop_vars("status", errors="ignore").assign(key_rate=dataset[OWN_KEY_RATE])
+    optima = optima.assign({y: own.transpose(*dataset[y].dims).assign_attrs(dataset[y].attrs)})
+    yield replace(source, dataset=optima, suffix="own optimum")
+
+
+def with_own_optima(sources: Sequence[Source], y: str) -> list[Source]:
+    """The `sources`. One of a shared design is followed by its links' own optima, if `y` is a kind of key rate."""
+    return [one for source in sources for one in _pair(source, y)]
