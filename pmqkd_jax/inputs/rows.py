@@ -128,9 +128,8 @@ def _filled(
             same_stretch(name) & {*LENGTHS} if name in LOSSES else set()
         )
         others |= alternatives_of(name) & variants.quantities.keys() - same_quantity(name, RELATIONS)
-        if (
-            origins[name] is Origin.CONFIGURATION
-        ):  # a whole and its arms must add up, and a row's own way of giving them wins
+        # A whole and its arms must add up, and a row's own way of giving them wins.
+        if origins[name] is Origin.CONFIGURATION:
             others |= same_stretch(name) & {*(LENGTHS if name in LENGTHS else LOSSES)}
         forms = [form for form in (name, *sorted(others)) if form in columns]
         empty = np.all([np.isnan(columns[form]) for form in forms], axis=0)

@@ -68,9 +68,8 @@ class DesignSolver(GeneralSolver):
             return self._rate(link, self._decoded(link, low, high, at))
 
         is_users, spans = self.formula.models is None, coordinates.spans(self.formula.domains)
-        if (
-            is_users or self.formula.assured
-        ):  # a spread is a reverse gradient, and its own would take minutes to compile
+        # A spread is a reverse gradient, and its own would take minutes to compile.
+        if is_users or self.formula.assured:
             found = multistart.forward_slope(lambda at: rate(at)[:2], spans, point, mends=is_users)
         else:
             found = trust_region.slope_of(rate, point)  # type: ignore[arg-type]

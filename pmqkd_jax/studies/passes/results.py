@@ -89,9 +89,8 @@ def _groups(dispatcher: Dispatcher, points: Points, count: int) -> Iterator[tupl
     """The valid points that share their windows."""
     request = dispatcher.request
     rules = [np.nan_to_num(points.get("min_elevation_deg", np.nan), nan=-np.inf), np.inf, 0.0]
-    if (
-        request.profile and request.profile.noise_names
-    ):  # a limit on the loss then leaves out rows anywhere in the order
+    # With noise, a limit on the loss leaves out rows anywhere in the order.
+    if request.profile and request.profile.noise_names:
         rules[1:] = interval(points, request.within, WINDOW["loss_limit_db"])[1], steady_noise_hz(points)
     each = np.column_stack([np.broadcast_to(rule, count) for rule in rules])
     for member in request.variants.members:
