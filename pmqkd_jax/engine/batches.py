@@ -17,7 +17,7 @@ from jax.stages import Compiled
 from pmqkd_jax.engine.code_digest import Code, current_code
 from pmqkd_jax.engine.compilation import column_sharding, compiled
 from pmqkd_jax.engine.devices import Hardware
-from pmqkd_jax.engine.kernels import SEARCHING, Kernel, Operation, Slopes
+from pmqkd_jax.engine.kernels import SEARCHING, Effort, Kernel, Operation, Slopes
 from pmqkd_jax.engine.process import own_jax
 from pmqkd_jax.model.formula import Formula, Function
 from pmqkd_jax.model.grid import Floats
@@ -30,6 +30,10 @@ if TYPE_CHECKING:
 # A rate takes little longer than filling its padded block, so its batches are small.
 _COST_OF_A_RATE = 4
 _COST_OF_A_PASS = 4
+# Up to this many links and this much work, unoptimised code saves seconds of compiling and loses tenths of a second.
+_SMALL_JOB_LINKS = 2**12
+_SMALL_JOB_COST = 2**15  # in phase-matching searches
+_SMALL_JOB_LANES = 32  # unoptimised code is not vectorised, so an idle lane costs as much as a busy one
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 
@@ -76,19 +80,29 @@ def _is_built_in(function: Function) -> bool:
 
 
 def kernel_for(
-    hardware: Hardware, operation: Operation, solver: Solver, wanted: tuple[str, ...] = (), slopes: Slopes | None = None
+    hardware: Hardware,
+    operation: Operation,
+    solver: Solver,
+    wanted: tuple[str, ...] = (),
+    slopes: Slopes | None = None,
+    job_size: float = math.inf,
 ) -> Kernel:
+    """The kernel that suits a job in which about `job_size` links are searched or evaluated."""
     cost = _COST_OF_A_RATE
     if operation in SEARCHING:
         cost = max(solver.formula.cost(solver.confined), _COST_OF_A_PASS if solver.nodes[0] else 1)
-    return Kernel(operation, solver, hardware.at_cost(cost).batch, hardware.lanes, wanted, slopes)
+    batch = hardware.at_cost(cost).batch
+    if hardware.is_cpu and job_size <= min(_SMALL_JOB_LINKS, _SMALL_JOB_COST / cost):
+        return Kernel(operation, solver, min(batch, _SMALL_JOB_LINKS // 8), _SMALL_JOB_LANES, wanted, slopes, "least")
+    effort: Effort = "full" if operation in ("search", "slope") else "some"
+    return Kernel(operation, solver, batch, hardware.lanes, wanted, slopes, effort)
 
 
 class Engine:
-    """Runs kernels for one call, with the code as it is when that call begins."""
+    """Runs kernels for one call of about `job_size` links, with the code as it is when that call begins."""
 
-    def __init__(self, hardware: Hardware) -> None:
-        self.hardware, self._code = hardware, current_code()
+    def __init__(self, hardware: Hardware, job_size: float = math.inf) -> None:
+        self.hardware, self._job_size, self._code = hardware, job_size, current_code()
         _raise_mmap_threshold()
         self._inspections: dict[Formula, Inspection] = {}
         self._executables: dict[Kernel, Future[Compiled]] = {}
@@ -119,17 +133,21 @@ class Engine:
     def kernel(
         self, operation: Operation, solver: Solver, wanted: tuple[str, ...] = (), slopes: Slopes | None = None
     ) -> Kernel:
-        return kernel_for(self.hardware, operation, solver, wanted, slopes)
+        return kernel_for(self.hardware, operation, solver, wanted, slopes, self._job_size)
+
+    def kernel_for_few(self, solver: Solver, count: int) -> Kernel:
+        """The search kernel for the `count` links that a faster one has left over."""
+        return kernel_for(self.hardware, "search", solver, job_size=min(count, self._job_size))
 
     def prepare(self, kernel: Kernel) -> Future[Compiled]:
         """Start compiling a kernel, so that several that will be needed compile side by side."""
         if kernel not in self._executables:
             solver, code = kernel.solver, self.code_of(kernel.solver)
-            if kernel.operation == "search" and solver.start_rows:
-                self.prepare(replace(kernel, operation="start"))
             if solver.by_differences and self.inspect(solver).calls_back:  # no other call may use this kernel
                 code = Code(uuid.uuid4().hex, is_ours=False)
             self._executables[kernel] = compiled(kernel, code, self.hardware.devices)
+            for start in kernel.start_kernels:  # traced while the search, which takes longer, compiles
+                self.prepare(start)
         return self._executables[kernel]
 
     def run(self, kernel: Kernel, count: int, *inputs: Sequence[Floats], share: float = 1.0) -> Floats:
@@ -139,9 +157,9 @@ class Engine:
         cut up for this `share` of the threads.
         """
         executable, solver = self.prepare(kernel).result(), kernel.solver
-        hardware = replace(self.hardware, batch=kernel.batch, threads=math.ceil(share * self.hardware.threads))
-        has_starts = kernel.operation == "search" and solver.start_rows
-        starts = [self.prepare(replace(kernel, operation="start")).result()] if has_starts else []
+        threads = math.ceil(share * self.hardware.threads)
+        hardware = replace(self.hardware, batch=kernel.batch, lanes=kernel.lanes, threads=threads)
+        starts = [self.prepare(start).result() for start in kernel.start_kernels]
         sharding = column_sharding(hardware.devices)
         found = np.empty((len(kernel.outputs), count))
 

@@ -18,6 +18,8 @@ CACHE_VARIABLE = "PMQKD_CACHE_DIR"
 CACHE_OFF = "off"
 _JAX_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _UNREADABLE = "Error reading persistent compilation cache entry for 'jit_"
+_OURS_UNREADABLE = f"{_UNREADABLE}_?pmqkd_"
+_ANY_FAILURE = "Error (reading|writing) persistent compilation cache entry"
 _Result = TypeVar("_Result")
 
 
@@ -47,8 +49,6 @@ def enable_cache() -> Path | None:
     """Point JAX at the cache, unless the program has set up its own. Returns the folder, if there is one."""
     import jax
 
-    # JAX warns and compiles again when it cannot read or write an entry, which need not concern the user.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
     size_limit()  # report an invalid limit now, rather than at some later compilation
     folder = cache_folder()
     try:
@@ -68,10 +68,19 @@ def enable_cache() -> Path | None:
             reset_cache()
         jax.config.update("jax_compilation_cache_dir", wanted)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    if not is_remote(jax.config.values["jax_compilation_cache_dir"]):
-        # JAX never replaces a damaged entry. For our own entries, raise so that `mending_entries` can.
-        warnings.filterwarnings("error", f"{_UNREADABLE}_?pmqkd_")
+    _filter_warnings(can_mend=not is_remote(jax.config.values["jax_compilation_cache_dir"]))
     return folder
+
+
+def _filter_warnings(*, can_mend: bool) -> None:
+    """JAX warns and compiles again when it cannot read or write an entry, which need not concern the user.
+
+    It never replaces a damaged entry, so for our own that warning is raised, for `mending_entries` to catch. Other
+    threads may be compiling, so no warning may match both filters, and the second is never moved.
+    """
+    warnings.filterwarnings("ignore", f"(?!{_OURS_UNREADABLE}){_ANY_FAILURE}" if can_mend else _ANY_FAILURE)
+    if can_mend and all(getattr(one[1], "pattern", None) != _OURS_UNREADABLE for one in warnings.filters):
+        warnings.filterwarnings("error", _OURS_UNREADABLE)
 
 
 def mending_entries(compile_it: Callable[[], _Result]) -> _Result:

@@ -18,7 +18,7 @@ from pmqkd_jax.engine import traces
 from pmqkd_jax.engine.cache import enable_cache, mending_entries
 from pmqkd_jax.engine.code_digest import Code
 from pmqkd_jax.engine.devices import Devices
-from pmqkd_jax.engine.kernels import Kernel, Operation
+from pmqkd_jax.engine.kernels import Effort, Kernel
 from pmqkd_jax.engine.process import check_float64, is_short_of_mappings, own_jax, traces_of
 from pmqkd_jax.progress import waiting_for
 
@@ -29,8 +29,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,  # compiles faster, and runs as fast
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # every core has a batch of its own already
 }
-# XLA's older emitters compile twice as fast and their code runs half as fast, which suits all but searches.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# XLA's older emitters compile twice as fast and their code runs half as fast. JAX 0.12 no longer has them.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 _FIRST_TIME = "Compiling for this kind of problem. That happens once, and later runs start at once."
 _EVERY_TIME = "Compiling. That happens in every run, as the cache is off."
@@ -61,12 +62,12 @@ def jitted(kernel: Kernel, devices: Devices) -> tuple[Wrapped, list[jax.ShapeDty
     return jax.jit(pmqkd_kernel), shapes
 
 
-def compile_lowered(lowered: Lowered, platform: str, operation: Operation = "search") -> Compiled:
+def compile_lowered(lowered: Lowered, platform: str, effort: Effort = "full") -> Compiled:
     """Compile with the first set of options that this version of XLA accepts."""
     if platform != "cpu":
         return mending_entries(lowered.compile)
-    option_sets = [_CPU_OPTIONS] if operation in ("search", "slope") else [_CPU_OPTIONS | _QUICK_COMPILE, _CPU_OPTIONS]
-    for options in option_sets:
+    usual = _CPU_OPTIONS | _UNOPTIMISED if effort == "least" else _CPU_OPTIONS
+    for options in [usual] if effort == "full" else [usual | _OLDER_EMITTERS, usual]:
         try:
             return mending_entries(partial(lowered.compile, options))
         except jax.errors.JaxRuntimeError as error:
@@ -85,18 +86,24 @@ def _deserialized(trace: bytes, name: str) -> Wrapped:
     return jax.jit(replay)
 
 
+def _export_platform(device: jax.Device) -> str | None:
+    """`jax.export` tells CUDA from ROCm, where a device calls both "gpu". It can name only the default back end."""
+    if device.platform == jax.default_backend():
+        return export.default_export_platform()
+    return "cpu" if device.platform == "cpu" else None
+
+
 def _lowered(kernel: Kernel, code: Code, name: str, devices: Devices) -> Lowered:
     function, shapes = jitted(kernel, devices)
-    folder = enable_cache()
-    is_exportable = len(devices) == 1 and devices[0].platform == jax.default_backend()
-    if folder is None or not code.is_ours or not is_exportable:
+    folder, platform = enable_cache(), _export_platform(devices[0])
+    if folder is None or platform is None or not code.is_ours:
         waiting_for(_FIRST_TIME if folder else _EVERY_TIME)
         return function.lower(*shapes)
     trace = traces.load_trace(folder, name)
     if trace is None:
         waiting_for(_FIRST_TIME)
         try:
-            exported = export.export(function)(*(jax.ShapeDtypeStruct(shape.shape, shape.dtype) for shape in shapes))
+            exported = export.export(function, platforms=[platform])(*shapes)
         except (NotImplementedError, ValueError):  # a user's rate may print, or call what cannot be stored
             return function.lower(*shapes)
         trace = bytes(exported.serialize())
@@ -114,12 +121,12 @@ def _make_room() -> None:
 def compiled(kernel: Kernel, code: Code, devices: Devices) -> Future[Compiled]:
     """The kernel's executable. A new one is lowered on this thread, and compiled on another without holding the GIL."""
     check_float64()
-    name = traces.trace_name(kernel, code.digest, devices[0].platform)
+    name = traces.trace_name(kernel, code.digest, f"{devices[0].platform} {len(devices)}")
     with _compiled_lock, own_jax(), traces_of(code.digest):
         known = _compiled.pop((name, devices), None)
         if known is None or (known.done() and known.exception()):
             _make_room()
             lowered = _lowered(kernel, code, name, devices)
-            known = _compilers.submit(compile_lowered, lowered, devices[0].platform, kernel.operation)
+            known = _compilers.submit(compile_lowered, lowered, devices[0].platform, kernel.effort)
         _compiled[name, devices] = known
     return known

@@ -41,6 +41,10 @@ class Hardware:
         """Links in one call, over all devices."""
         return self.batch * len(self.devices)
 
+    @property
+    def is_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
     def at_cost(self, cost: int) -> Hardware:
         """The same hardware with smaller batches, for searches that take `cost` times as long."""
         return replace(self, batch=max(1, self.batch // cost))

@@ -44,7 +44,7 @@ class Dispatcher:
     """Computes for one request, with the code and the formulas as they are when it is made. NumPy in, NumPy out."""
 
     def __init__(self, request: Request, hardware: Hardware) -> None:
-        self.request, self.engine = request, Engine(hardware)
+        self.request, self.engine = request, Engine(hardware, request.job_size)
         self._solvers = {
             (one, each): as_given(solver_for(one, each), one.protocol, request.inputs)
             for one in request.variants.members
@@ -96,16 +96,17 @@ class Dispatcher:
 
     def search(self, points: Points, count: int) -> list[Searched]:
         groups = list(self._groups(points, count))
-        searches = [(one, planner_for(one.solver.formula).for_search(one.solver, one.intervals)) for one in groups]
-        for _, solver in searches:
-            self.engine.prepare(self.engine.kernel("search", solver))
+        solvers = [planner_for(one.solver.formula).for_search(one.solver, one.intervals) for one in groups]
+        searches = [(one, self.engine.kernel("search", solver)) for one, solver in zip(groups, solvers, strict=True)]
+        for _, kernel in searches:
+            self.engine.prepare(kernel)
         for group in groups:  # these are traced while the searches compile
             self.engine.prepare(self.engine.kernel("evaluate", group.solver))
         # Side by side, so that no core waits for a group's slowest link.
         first = self.engine.each(lambda search: self._optimised(*search), searches)
         found = [
-            (group, self._with_fallback(group, solver, rows))
-            for (group, solver), rows in zip(searches, first, strict=True)
+            (group, self._with_fallback(group, kernel, rows))
+            for (group, kernel), rows in zip(searches, first, strict=True)
         ]
         return [self._assured(one) for one in self.engine.each(lambda pair: self._verified(*pair), found)]
 
@@ -241,17 +242,17 @@ class Dispatcher:
             results |= senders.from_own(results) if group.choices.per_sender else senders.from_shared(results)
         return results
 
-    def _optimised(self, group: Group, solver: Solver) -> Floats:
-        run = partial(self.engine.run, self.engine.kernel("search", solver), share=group.share)
+    def _optimised(self, group: Group, kernel: Kernel) -> Floats:
+        run, solver = partial(self.engine.run, kernel, share=group.share), kernel.solver
         return planner_for(solver.formula).optimise(solver, run, group.size, group.links, group.intervals)
 
-    def _with_fallback(self, group: Group, solver: Solver, rows: Floats) -> Points:
+    def _with_fallback(self, group: Group, kernel: Kernel, rows: Floats) -> Points:
         """The search's `rows` by name, with those of any slower search where it did not converge."""
-        slower, stuck = planner_for(solver.formula).fallback(solver), np.flatnonzero(rows[-1] == 0)
+        slower, stuck = planner_for(kernel.solver.formula).fallback(kernel.solver), np.flatnonzero(rows[-1] == 0)
         if slower and len(stuck):
             rest = group._replace(links=subset(group.links, stuck), size=len(stuck), share=1.0)
-            keep_better(rows, stuck, self._optimised(rest, slower))
-        return dict(zip(self.engine.kernel("search", solver).outputs, rows, strict=True))
+            keep_better(rows, stuck, self._optimised(rest, self.engine.kernel_for_few(slower, len(stuck))))
+        return dict(zip(kernel.outputs, rows, strict=True))
 
     def _verified(self, group: Group, found: Points) -> Searched:
         """Evaluate the reported settings, which must give the rate that the search found despite their rounding."""

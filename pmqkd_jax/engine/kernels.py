@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from pmqkd_jax.search.columns import for_first, width
 
 Operation = Literal["start", "search", "evaluate", "counts", "sensitivity", "slope", "encode", "decode"]
 OF_DESIGNS: tuple[Operation, ...] = ("slope", "encode", "decode")  # the methods of a `DesignSolver`
+Effort = Literal["least", "some", "full"]  # that the compiler spends on making the code fast
 SEARCHING = ("start", "search")
 _LINKS_A_LANE = 4  # outside the search, so many are worked out at once: few enough for the processor's cache
 
@@ -41,6 +42,14 @@ class Kernel:
     lanes: int
     wanted: tuple[str, ...] = ()  # the counts to give, or the link parameters to differentiate in
     slopes: Slopes | None = None
+    effort: Effort = "full"
+
+    @property
+    def start_kernels(self) -> tuple[Kernel, ...]:
+        """The kernel that gives a search its starts, if it has one."""
+        if self.operation != "search" or not self.solver.start_rows:
+            return ()
+        return (replace(self, operation="start", effort="some" if self.effort == "full" else self.effort),)
 
     @property
     def _link_names(self) -> tuple[str, ...]:

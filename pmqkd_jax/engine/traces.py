@@ -21,12 +21,13 @@ def library_versions() -> list[str]:
     return [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")]
 
 
-def trace_name(kernel: Kernel, code: str, platform: str) -> str:
+def trace_name(kernel: Kernel, code: str, devices: str) -> str:
     """A name that depends on everything the kernel is traced from, so that a stale trace is never used.
 
-    `code` is a digest of the package's code, and of the formula if that is a user's.
+    `code` is a digest of the package's code, and of the formula if that is a user's. `devices` has their kind
+    and number.
     """
-    identity = f"{kernel!r} {code} {platform} {library_versions()}"
+    identity = f"{kernel!r} {code} {devices} {library_versions()}"
     return f"pmqkd_{kernel.operation}_{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
 
 

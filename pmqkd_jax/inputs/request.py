@@ -28,6 +28,9 @@ from pmqkd_jax.model.relations import derived
 from pmqkd_jax.model.study import Study
 from pmqkd_jax.model.variants import Variants
 
+# Typical numbers of searches: for an unknown, for the window of a pass, and for a shared or assured design.
+_TRIALS, _WINDOWS, _DESIGN_STEPS = 16, 8, 16
+
 
 @dataclass(frozen=True)
 class Request:
@@ -71,6 +74,19 @@ class Request:
         """The approximate cost of a point, in units of one phase-matching search."""
         restricted = bool(self.within or self.inputs & self.variants.settings.keys())
         return self.variants.cost(restricted) * self.argmax.candidates.count
+
+    @property
+    def searches_a_point(self) -> int:
+        """About how many searches `limits` and `solve` make for each point; for the other studies, one."""
+        return _TRIALS if self.unknown else 1
+
+    @property
+    def job_size(self) -> float:
+        """About how many links of one protocol the whole call searches. It decides how kernels are compiled."""
+        repeats = _WINDOWS if self.profile else 1
+        repeats *= _DESIGN_STEPS if self.sharing.dims or ASSURANCE.name in self.inputs else 1
+        points = self.grid.count * self.argmax.candidates.count / len(self.variants.members)
+        return points * repeats * self.searches_a_point
 
     @property
     def design_names(self) -> set[str]:

@@ -47,7 +47,7 @@ def _compiled(function: Batched, structure: Any, shapes: tuple[jax.ShapeDtypeStr
     enable_cache()
     with traces_of(function):
         lowered = jax.jit(pmqkd_blocks).lower(*jax.tree.unflatten(structure, shapes))
-    return compile_lowered(lowered, "cpu", "evaluate")
+    return compile_lowered(lowered, "cpu", "some")
 
 
 def over_blocks(function: Batched, own: Any, shared: Any) -> Any:

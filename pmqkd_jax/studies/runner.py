@@ -32,8 +32,6 @@ from pmqkd_jax.studies.roots.solve import find_value
 if TYPE_CHECKING:
     from pmqkd_jax.engine.dispatch import Dispatcher
 
-_PROBES = 16  # `limits` and `solve` search so many links at once for each of theirs
-
 
 def compute_points(dispatcher: Dispatcher, points: Points, count: int) -> Points:
     """The study's flat results."""
@@ -59,7 +57,7 @@ def _computed(request: Request, device: str, progress: bool) -> Result:
 
     dispatcher = Dispatcher(request, hardware)
     dispatcher.check_formulas()
-    length = max(1, 4 * hardware.threads * hardware.capacity // (request.cost * (_PROBES if request.unknown else 1)))
+    length = max(1, 4 * hardware.threads * hardware.capacity // (request.cost * request.searches_a_point))
     results = {name: np.empty(grid.count, np.uint8 if name == "status" else float) for name in result_names(request)}
     concerns: Counter[str] = Counter()
     with progress_bar(request.study.name, grid.count, shown=progress) as advance:

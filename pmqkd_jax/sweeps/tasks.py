@@ -50,7 +50,7 @@ def check_worker(job: Job, reference: ReferenceSample, device: str, recompute: b
     """Raise unless this worker can write to the store and has the run's code. Returns its dispatcher for the job."""
     job.run.check_access()
     hardware = choose_hardware(device)
-    if hardware.devices[0].platform == "cpu":
+    if hardware.is_cpu:
         # Dask runs a task on each of a worker's threads, which together are its share of the cores.
         hardware = replace(hardware, threads=1)
 
