@@ -56,7 +56,8 @@ def regridded(columns: Columns, roles: Mapping[str, str]) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         role = roles.get(str(name))
         variable.attrs = note_attrs(str(name)) if role == "note" else {"role": role} if role else attrs_of(str(name))
-    found = [name for name in results if name in (*PARAMETERS, *CHOICES)]
+    labels = _winning_labels(columns, roles)
+    found = [name for name in results if name in (*PARAMETERS, *CHOICES, *labels)]
     if study_of_blocks(columns):
         dataset.attrs["study"], found = study_of_blocks(columns), []
     elif "reach_km" in results:
@@ -66,8 +67,20 @@ def regridded(columns: Columns, roles: Mapping[str, str]) -> xr.Dataset:
     ):
         dataset.attrs["study"], found = "solve", found[1:]
     if found:
-        dataset.attrs["best"] = ",".join(found)
+        dataset.attrs["best"] = ",".join(labels[:1] or found)
     return dataset
+
+
+def _winning_labels(columns: Columns, roles: Mapping[str, str]) -> list[str]:
+    """The labels that `best` chose. They lie between the status and the inputs that it chose with them."""
+    labels: list[str] = []
+    for name in itertools.dropwhile(lambda name: name != "status", columns):
+        is_own_number = name in roles and columns[name].dtype.kind != "U"
+        if name == "name" or not (name in (*NUMBERS, *TEXT) or is_own_number):
+            labels.append(name)
+        elif labels or name not in ("status", *PARAMETERS):  # what `solve` sought comes before them
+            return labels if name in (*PARAMETERS, *CHOICES, *SETTINGS, *roles) else []
+    return []
 
 
 def study_of_blocks(columns: Columns) -> str | None:
@@ -111,7 +124,7 @@ def _inputs(columns: Columns, roles: Mapping[str, str]) -> list[str]:
     # The inputs that `solve` or `best` found come right after the status. Any other input among the results was moved
     # there by the user.
     after_status = after[after.index("status") + 1 :] if "status" in after else []
-    found = list(itertools.takewhile(others.__contains__, after_status))
+    found = list(itertools.takewhile([*others, *_winning_labels(columns, roles)].__contains__, after_status))
     if len(links) == 1 and not found:
         found = links
     elif after[-1] in found:

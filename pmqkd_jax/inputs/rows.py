@@ -69,7 +69,8 @@ def without_overruled(call: Call, table: Table) -> Call:
             _warn_overruled(name, f"interval of {name}")
         call = replace(call, within={name: ends for name, ends in call.within.items() if name not in pinned})
     if "best" in configured:
-        call = replace(call, best=[name for name in best_names(call.best) if name not in table.columns])
+        inputs = {name for name, cells in table.columns.items() if name in CHOICES or cells.dtype.kind != "U"}
+        call = replace(call, best=[name for name in best_names(call.best) if name not in inputs])
     return call
 
 

@@ -11,7 +11,7 @@ from pmqkd_jax.tables.headers import Vocabulary
 
 _NOTE = re.compile(
     r"(notes?|remarks?|comments?|description)([\W_\d].*)?"
-    r"|(ref(erences?)?|doi|source|label|id|run|date|year|operator|site)[\W_\d]*",
+    r"|(ref(erences?)?|doi|source|label|id|run|date|year|operator|site|station|alice|bob|node|pair)[\W_\d]*",
     re.IGNORECASE | re.DOTALL,
 )
 
