@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pmqkd_jax.model.common import INVALID, KEY_MARGIN, NOT_CONVERGED, TARGETS
-from pmqkd_jax.model.grid import Floats, Grid, Points
+from pmqkd_jax.inputs.candidate_rows import text_columns, unstacked
+from pmqkd_jax.model.common import INVALID, KEY_MARGIN, NOT_CONVERGED, POINT, TARGETS
+from pmqkd_jax.model.grid import Floats, Grid, Indices, Points, Variable
 from pmqkd_jax.model.messages import InputError, known_names
 from pmqkd_jax.model.relations import first_known
 from pmqkd_jax.model.variants import Variants
@@ -24,17 +26,48 @@ def _most_key(results: Points) -> Floats:
     return np.where(results["status"] == INVALID, -1.0, key)[:, :, 0]
 
 
+def _position(dim: str) -> str:
+    return f"position along {dim}"  # no input can have this name
+
+
 @dataclass(frozen=True)
 class Argmax:
-    """The candidates that are compared at each point. Without `best` there is one, and it has no inputs."""
+    """The candidates that are compared at each point. Without `best` there is one, and it has no inputs.
+
+    The sizes of `candidates` are those of the dimensions that `best` names. Its inputs and labels may lie along others
+    too, as the length of an arm depends on the station's site and on the node.
+    """
 
     candidates: Grid
 
     @property
+    def reported(self) -> dict[str, Variable]:
+        """The labels and inputs whose winning values are results."""
+        return self.candidates.labels | self.candidates.inputs
+
+    @property
+    def names(self) -> list[str]:
+        """For each dimension, the result that says which candidate won."""
+        along = {dim: [name for name, one in self.reported.items() if dim in one.dims] for dim in self.candidates.sizes}
+        return [dim if dim in names else names[0] for dim, names in along.items()]
+
+    @property
+    def link_dims(self) -> tuple[str, ...]:
+        """The other dimensions, along which the candidates change."""
+        dims = (dim for variable in self.reported.values() for dim in variable.dims)
+        return tuple(dim for dim in dict.fromkeys(dims) if dim not in self.candidates.sizes)
+
+    @functools.cached_property
     def texts(self) -> dict[str, tuple[str, ...]]:
-        """The options of each choice that `best` decides. During a computation, a winner is an index into them."""
-        inputs = self.candidates.inputs.items()
-        return {name: tuple(np.unique(values).tolist()) for name, (_, values) in inputs if values.dtype.kind == "U"}
+        """The options of each choice or label that `best` decides. While computing, a winner is an index into them."""
+        reported = self.reported.items()
+        return {name: tuple(np.unique(values).tolist()) for name, (_, values) in reported if values.dtype.kind == "U"}
+
+    def _values(self, variable: Variable, candidate: Indices, points: Points, together: int) -> np.ndarray:
+        """A variable's values by run, candidate and point. `candidate` holds indices, and has those three axes."""
+        along = dict(zip(self.candidates.sizes, np.unravel_index(candidate, self.candidates.shape), strict=True))
+        along |= {dim: points[_position(dim)].reshape(-1, 1, together) for dim in self.link_dims}
+        return variable.values[tuple(along[dim] for dim in variable.dims)]
 
     def best_of(
         self,
@@ -49,14 +82,17 @@ class Argmax:
         Each run of `together` points gets the same candidate. `compute` is given its points by run, candidate and
         point, and `objective` the results with those three axes.
         """
-        if not self.candidates.inputs:
+        if not self.candidates.sizes:
             return compute(points, count)
         shape = runs, size, _ = count // together, self.candidates.count, together
-        entries = self.candidates.points(0, size)
         everyone = {
-            name: x.reshape(runs, 1, -1).repeat(size, axis=1).ravel() if x.ndim else x for name, x in points.items()
+            name: x.reshape(runs, 1, -1).repeat(size, axis=1).ravel() if x.ndim else x
+            for name, x in points.items()
+            if name not in map(_position, self.link_dims)
         }
-        everyone |= {name: np.tile(values.repeat(together), runs) for name, values in entries.items()}
+        for name, variable in self.candidates.inputs.items():
+            values = self._values(variable, np.arange(size).reshape(1, -1, 1), points, together)
+            everyone[name] = np.broadcast_to(values, shape).flatten()
         results = {name: values.reshape(shape) for name, values in compute(everyone, count * size).items()}
         winner = objective(results).argmax(axis=1)
         best = {name: values[np.arange(runs), winner] for name, values in results.items()}
@@ -65,10 +101,14 @@ class Argmax:
         has_key = (best["key_rate"] > 0).any(axis=1, keepdims=True).repeat(together, axis=1)
         if KEY_MARGIN in best:  # without key, the margin of the closest candidate
             best[KEY_MARGIN] = np.where(has_key, best[KEY_MARGIN], np.fmax.reduce(results[KEY_MARGIN], axis=1))
-        for name in entries.keys() - best.keys():  # a setting is among the results already
-            values = entries[name]
+        # Where the result is used as points, a gap is filled from another row, which would be another link's candidate.
+        of_links = {dim for dims, _ in self.candidates.inputs.values() if {*dims} & {*self.link_dims} for dim in dims}
+        for name in self.reported.keys() - best.keys():  # a setting is among the results already
+            variable = self.reported[name]
+            values = self._values(variable, winner.reshape(-1, 1, 1), points, together)[:, 0]
             numbers = np.searchsorted(self.texts[name], values) if name in self.texts else values
-            best[name] = np.where(has_key, numbers[winner, None], np.nan)
+            has_no_gaps = name in self.candidates.inputs and not of_links.isdisjoint(variable.dims)
+            best[name] = np.where(has_key | has_no_gaps, numbers, np.nan)
         return {name: values.ravel() for name, values in best.items()}
 
 
@@ -89,27 +129,62 @@ def shared_names(shared: Any) -> list[str]:
     return listed_names(shared, "shared must name dimensions along which links get the same settings, such as loss_db")
 
 
+def _checked_names(grid: Grid, names: list[str]) -> list[str]:
+    """The dimensions and the text columns of the points that `names` mean."""
+    known = [*(dim for dim in grid.sizes if dim not in TARGETS), *text_columns(grid)]
+    names = [next((one for one in known if str(one).replace("-", "_") == name), name) for name in names]
+    for name in (name for name in names if name not in known):
+        dims = grid.inputs[name].dims if name in grid.inputs else ()
+        if dims and name not in TARGETS:
+            raise InputError(f"best = {name} is not valid: {name} lies along {dims[0]}; give best = {dims[0]}")
+        raise InputError(
+            f"best = {name} is not valid: it must name an input that is given as a list, a dimension of one, or a "
+            f"text column of the points. {known_names(known) if known else 'No input has several values'}"
+        )
+    return names
+
+
+def _candidate_labels(grid: Grid, names: list[str], variants: Variants) -> dict[str, Variable]:
+    """The labels along those of `names` that are not an input's own axis. A dimension without any is numbered."""
+    labels: dict[str, Variable] = {}
+    for dim in (dim for dim in names if dim not in grid.inputs):
+        along = {name: label for name, label in grid.labels.items() if dim in label.dims}
+        first = [name for name in (dim, "name") if name in along]
+        labels |= {name: along[name] for name in (*first, *along)} or {
+            dim: Variable((dim,), np.arange(grid.sizes[dim]))
+        }
+    taken = labels.keys() & variants.quantities.keys()
+    if taken:
+        raise InputError(f"best cannot report the label {min(taken)}, which is also the name of a quantity; rename it")
+    return {name: Variable(dims, x if x.dtype.kind in "fiu" else x.astype(str)) for name, (dims, x) in labels.items()}
+
+
 def split_off(grid: Grid, names: list[str], variants: Variants, derived: Collection[str]) -> tuple[Grid, Argmax]:
     """The grid without the dimensions `names`, and their argmax. The inputs `derived` are worked out anew in it."""
-    axes = [dim for dim in grid.sizes if dim in grid.inputs and dim not in TARGETS]
-    for name in names:
-        if name not in axes:
-            hint = known_names(axes) if axes else "No input has several values"
-            raise InputError(f"best = {name} is not valid: it must name an input that is given as a list. {hint}")
+    names = _checked_names(grid, names)
+    columns = [name for name in names if name not in grid.sizes]
+    if columns and POINT in names:
+        raise InputError(f"best = {POINT} compares all rows, so it cannot be given with {columns[0]}")
+    grid = unstacked(grid, columns) if columns else grid
+    touching = [name for name, (dims, _) in grid.inputs.items() if {*dims} & {*names}]
+    inputs = {name: grid.inputs[name] for name in touching if name not in derived}
+    subject = f"best = {', '.join(names)} is not valid"
+    for name in inputs:
+        if name in TARGETS:
+            raise InputError(f"{subject}: {name} changes along it, and all candidates must meet the same target")
         for member in variants.members:
             reason = dict(member.protocol.unranked).get(name)
             if reason and name not in member.enabled:
                 raise InputError(f"best = {name} is not valid for {member.protocol.name}: {reason}")
-    touching = [name for name, (dims, _) in grid.inputs.items() if {*dims} & {*names}]
-    candidates = grid.only(name for name in touching if name not in derived)
-    for name, (dims, _) in candidates.inputs.items():
-        others = {*dims} - {*names}
-        if others:
-            raise InputError(
-                f"best = {', '.join(names)} is not valid: {name} lies along it and along {min(others)} too"
-            )
-    if candidates.count > MOST_CANDIDATES:
-        raise InputError(f"best has {candidates.count:,} candidates for each point; the limit is {MOST_CANDIDATES:,}")
+    idle = {*names} - {dim for variable in inputs.values() for dim in variable.dims}
+    if idle:
+        raise InputError(f"{subject}: no input changes along {min(idle)}, so there is nothing to choose")
+    ranked = {dim: size for dim, size in grid.sizes.items() if dim in names}
+    argmax = Argmax(Grid(ranked, inputs, _candidate_labels(grid, names, variants)))
+    count = argmax.candidates.count
+    if count > MOST_CANDIDATES:
+        raise InputError(f"best has {count:,} candidates for each point; the limit is {MOST_CANDIDATES:,}")
     sizes = {dim: size for dim, size in grid.sizes.items() if dim not in names}
     labels = {name: label for name, label in grid.labels.items() if not {*label.dims} & {*names}}
-    return Grid(sizes, grid.without(touching).inputs, labels), Argmax(candidates)
+    positions = {_position(dim): Variable((dim,), np.arange(sizes[dim])) for dim in argmax.link_dims}
+    return Grid(sizes, grid.without(touching).inputs, labels, positions), argmax

@@ -1,10 +1,13 @@
-"""`shared`: the dimensions along which all links get the same settings, and the objective that those are chosen for."""
+"""`shared`: the dimensions along which all links get the same settings, and the objective that those are chosen for.
+
+An objective without `shared` makes links share only the candidate of `best`, as a network's pairs share one station.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from pmqkd_jax.inputs.best import MOST_CANDIDATES, Argmax, shared_names
 from pmqkd_jax.inputs.merge import Merged
 from pmqkd_jax.inputs.rules import Scope
 from pmqkd_jax.model.checks import check_choice
-from pmqkd_jax.model.common import POINT, WEIGHT
+from pmqkd_jax.model.common import POINT, TARGETS, WEIGHT
 from pmqkd_jax.model.grid import Floats, Grid, Indices, Points
 from pmqkd_jax.model.messages import InputError, known_names, warn
 from pmqkd_jax.model.quantities import Choice
@@ -34,6 +37,12 @@ class Sharing:
     objective: str = OBJECTIVE.default
     size: int = 1  # the links of one design
     weights: Floats | None = None  # of those, for the mean
+    has_own_settings: bool = False  # whether the links share only the candidate of `best`
+
+    @property
+    def kind(self) -> str:
+        """The name under which a result records `dims`."""
+        return "best_for_all" if self.has_own_settings else "shared"
 
     def places(self, grid: Grid, designs: Indices) -> Indices:
         """The indices in the flattened grid of the links of these designs."""
@@ -72,12 +81,14 @@ def _check_alike(grid: Grid, dims: tuple[str, ...], scope: Scope) -> None:
 
 
 def _weights(grid: Grid, dims: tuple[str, ...], objective: str) -> Floats | None:
-    if WEIGHT.name not in grid.labels or grid.labels[WEIGHT.name].dims != (POINT,):
+    if WEIGHT.name not in grid.labels or POINT not in grid.labels[WEIGHT.name].dims:
         return None
     weights = grid.labels[WEIGHT.name].values
     if objective != "mean" or POINT not in dims:
         warn(f"the column {WEIGHT.name} is not used: it serves only the objective mean, shared along {POINT}")
         return None
+    if weights.ndim > 1:
+        raise InputError(f"the column {WEIGHT.name} must give a link the same weight for each candidate of best")
     if np.isnan(weights).any():
         raise InputError(
             f"the column {WEIGHT.name} has an empty cell, at point {np.isnan(weights).argmax() + 1}; fill it"
@@ -94,11 +105,15 @@ def sharing_of(merged: Merged, grid: Grid, argmax: Argmax, scope: Scope) -> Shar
     objective = check_choice(OBJECTIVE, call.objective)
     names = shared_names(call.shared)
     dims = tuple(next((dim for dim in grid.sizes if dim.replace("-", "_") == name), name) for name in names)
+    has_own_settings = not dims and call.objective is not None and bool(argmax.link_dims)
+    if has_own_settings:
+        dims = tuple(dim for dim in grid.sizes if dim in argmax.link_dims)
+    labelled = replace(grid, labels=grid.labels | argmax.candidates.labels)
     if not dims:
         if call.objective is not None and call.shared is None:
             warn("objective is not used without shared, which names the links that get the same settings")
         if merged.rows is not None and not merged.rows.is_result:
-            _weights(grid, dims, objective)  # for its warning
+            _weights(labelled, dims, objective)  # for its warning
         return Sharing()
     for dim in (dim for dim in dims if dim not in grid.sizes):
         if dim in argmax.candidates.sizes:
@@ -107,6 +122,8 @@ def sharing_of(merged: Merged, grid: Grid, argmax: Argmax, scope: Scope) -> Shar
         raise InputError(
             f"shared = {dim} is not valid: it must name an input that is given as a list, or {POINT}. {hint}"
         )
+    if scope.profile and has_own_settings:
+        raise InputError("objective cannot be given with a profile; leave it out, and best chooses for each link")
     if scope.profile:
         raise InputError("shared cannot be given with a profile, whose rows all get the same settings already")
     if against:
@@ -118,5 +135,8 @@ def sharing_of(merged: Merged, grid: Grid, argmax: Argmax, scope: Scope) -> Shar
         raise InputError(
             f"best times the links that share a design may be at most {MOST_CANDIDATES:,}; use fewer values"
         )
-    _check_alike(grid, dims, scope)
-    return Sharing(dims, objective, size, _weights(grid, dims, objective))
+    if not has_own_settings:
+        _check_alike(replace(grid, inputs=grid.inputs | argmax.candidates.inputs), dims, scope)
+    elif any(_varies(grid, name, dims, grid.inputs[name].values) for name in TARGETS if name in grid.inputs):
+        raise InputError(f"with objective, all links along {', '.join(dims)} must have the same target")
+    return Sharing(dims, objective, size, _weights(labelled, dims, objective), has_own_settings)

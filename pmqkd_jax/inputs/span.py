@@ -89,12 +89,14 @@ def span(checked: Checked) -> Request:
         from_result = has_outcomes or any(is_labelled(merged.values.get(name)) for name in variants.settings)
         check_settings_given(grid, scope, rows, may_be_blank=from_result)
 
-    ranked = best_names(call.best)
-    channel = {*ranked} & {*ARM_INPUTS}
+    grid, argmax = split_off(grid, best_names(call.best), variants, inputs.keys() - given.inputs.keys())
+    channel = argmax.candidates.inputs.keys() & {*ARM_INPUTS}
     if call.study.finds_reach and channel:
-        raise InputError(f"best = {min(channel)} is not valid for limits, whose distances would have no one meaning")
-    grid, argmax = split_off(grid, ranked, variants, inputs.keys() - given.inputs.keys())
-    notes = tuple(name for name in merged.labels if name != "name")
+        raise InputError(
+            f"best = {', '.join(argmax.candidates.sizes)} is not valid for limits: the candidates differ in "
+            f"{min(channel)}, so the distances would have no one meaning. Leave out best, to get the limits of each"
+        )
+    notes = tuple(name for name in merged.labels if name != "name" and name in grid.labels)
     sharing = sharing_of(merged, grid, argmax, scope)
     return Request(call.study, grid, scope, argmax, origins, unknown, merged.against, notes, fault, unmodelled, sharing)
 

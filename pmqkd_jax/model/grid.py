@@ -27,6 +27,8 @@ class Grid:
     sizes: dict[str, int]
     inputs: dict[str, Variable]  # link parameters, given settings, the target, and choices with several options
     labels: dict[str, Variable] = field(default_factory=dict)  # names, and users' own coordinates
+    # Each point's index along some dimensions. They come with its inputs, so that `best` can look up its candidates.
+    positions: dict[str, Variable] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,7 +43,8 @@ class Grid:
         if len(self.sizes) != 1:
             return self.points_at(np.arange(start, stop))
         part = self.block(dict.fromkeys(self.sizes, slice(start, stop)))  # a list of points needs no copy
-        return {name: np.broadcast_to(values, values.shape) for name, (_, values) in part.inputs.items()}  # read-only
+        variables = part.inputs | part.positions
+        return {name: np.broadcast_to(values, values.shape) for name, (_, values) in variables.items()}  # read-only
 
     def points_at(self, places: Indices) -> Points:
         """The inputs of the points at these indices of the flattened grid."""
@@ -49,7 +52,7 @@ class Grid:
         along = dict(zip(self.sizes, indices, strict=True))
         return {
             name: values[tuple(along[dim] for dim in dims)] if dims else values
-            for name, (dims, values) in self.inputs.items()
+            for name, (dims, values) in (self.inputs | self.positions).items()
         }
 
     def runs(self, length: int) -> Iterator[tuple[slice, Points]]:
@@ -69,7 +72,7 @@ class Grid:
             }
 
         sizes = {dim: len(range(size)[slices.get(dim, slice(None))]) for dim, size in self.sizes.items()}
-        return Grid(sizes, cut(self.inputs), cut(self.labels))
+        return Grid(sizes, cut(self.inputs), cut(self.labels), cut(self.positions))
 
     def aligned(self, names: Iterable[str]) -> Points:
         """The inputs among `names`, each with an axis for every dimension, so that they broadcast."""

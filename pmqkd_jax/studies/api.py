@@ -47,11 +47,13 @@ def optimize(
         per_sender: Report each sender's own settings, such as `mu_a`. Those of `sns` and `mode_pairing` may then differ
             on equal arms too.
         sensitivity: Add `sensitivity_<x>` = d ln R / d ln x for each continuous link parameter x.
-        best: Dimensions to maximise the key over, such as `"protocol"`. The winning value becomes a result.
+        best: Dimensions to maximise the key over, such as `"protocol"`, a DataArray's own dimension, a text column of
+            `points`, or `"point"` for all its rows. The winning value or label becomes a result.
         shared: Dimensions along which all links, at most 10,000, get the same settings; `"point"` is that of `points`.
             `key_rate` is then each link's at those settings, and `own_key_rate` its own optimum.
         objective: What those settings maximise: the `"worst"` key (the default), the `"mean"` key, weighted by any
-            column `weight` of `points`, or the least key `"relative"` to a link's own optimum.
+            column `weight` of `points`, or the least key `"relative"` to a link's own optimum. Without `shared`, it
+            makes `best` choose one candidate, such as a site, for all links, and each keeps its own settings.
         config: A TOML file or a mapping of further arguments, or a list of them in which the later ones win. Keys that
             only another function has are passed over.
         device: auto, cpu or gpu.

@@ -28,8 +28,17 @@ from pmqkd_jax.version import __version__
 
 
 def winner_names(request: Request) -> list[str]:
-    """The inputs that `best` turns into results. A setting is one anyway."""
-    return [name for name in request.argmax.candidates.inputs if name not in request.variants.settings]
+    """The labels and inputs that `best` turns into results. A setting is one anyway."""
+    return [name for name in request.argmax.reported if name not in request.variants.settings]
+
+
+def attrs_in(request: Request, name: str) -> dict[str, str]:
+    """The attributes of a variable of the request's result."""
+    if name in request.notes:
+        return note_attrs(name) | (WEIGHT.attrs if name == WEIGHT.name else {})
+    if name in request.argmax.candidates.labels and name != "name":
+        return {"long_name": name, "units": "", "description": "the label of the candidate that best chose"}
+    return attrs_of(name, request.variants)
 
 
 def texts_of(request: Request) -> dict[str, tuple[str, ...]]:
@@ -125,15 +134,13 @@ def result_of(request: Request, results: Points) -> Result:
         if name not in coords
     }
     attrs = {"study": request.study.name, "pmqkd_jax_version": __version__}
-    ranked = request.argmax.candidates.sizes
-    if ranked:
-        attrs["best"] = ",".join(ranked)
+    if request.argmax.names:
+        attrs["best"] = ",".join(request.argmax.names)
     if request.sharing.dims:
-        attrs |= {"shared": ",".join(request.sharing.dims), "objective": request.sharing.objective}
+        attrs |= {request.sharing.kind: ",".join(request.sharing.dims), "objective": request.sharing.objective}
     if request.profile:
         attrs["profile"] = request.profile.sketch()
     if request.within:
         attrs["within"] = json.dumps({name: f"{low!r}:{high!r}" for name, (low, high) in request.within.items()})
-    described = {name: attrs_of(name, variants) for name in coords | data_vars}
-    described |= {name: note_attrs(name) | (WEIGHT.attrs if name == WEIGHT.name else {}) for name in request.notes}
+    described = {name: attrs_in(request, name) for name in coords | data_vars}
     return Result(grid.sizes, coords, data_vars, attrs, described)

@@ -64,6 +64,28 @@ def _designed(dispatcher: Dispatcher, points: Points, count: int) -> Points:
     return {name: values.ravel() for name, values in results.items()}
 
 
+def _separately(dispatcher: Dispatcher, points: Points, count: int) -> Points:
+    """Like `_designed`, for links that share the candidate of `best` and keep their own settings."""
+    request, sharing = dispatcher.request, dispatcher.request.sharing
+    shape = (-1, request.argmax.candidates.count, sharing.size)
+    results = {name: values.reshape(shape) for name, values in dispatcher.optimize(points, count).items()}
+    is_valid, keys = results["status"] != INVALID, results["key_rate"]
+    for total in (results[name] for name in reversed(MEASURES[:-1]) if name in results):
+        keys = np.where((np.isfinite(total) | ~is_valid).all(axis=(1, 2), keepdims=True), total, keys)
+    winners = np.where(is_valid, keys, -1.0).argmax(axis=1, keepdims=True)
+    own_rate, own_key = (np.take_along_axis(values, winners, axis=1) for values in (results["key_rate"], keys))
+    if sharing.objective == "relative":
+        keys = keys / np.where(own_key > 0, own_key, np.nan)
+    results[OWN_KEY_RATE] = np.where(is_valid, own_rate, np.nan)
+    results[_WORTH] = np.where(is_valid, keys * (1.0 if sharing.weights is None else sharing.weights), np.nan)
+    if sharing.objective != "mean":
+        # If every candidate leaves links without key, the one that leaves the fewest wins, by the worst of the others.
+        is_dark = results[_WORTH] == 0
+        lost = is_dark.sum(axis=2, keepdims=True)
+        results[_WORTH][is_dark & (lost == lost.min(axis=1, keepdims=True))] = np.nan
+    return {name: values.ravel() for name, values in results.items()}
+
+
 def shared_results(dispatcher: Dispatcher, points: Points, count: int) -> Points:
     """The request's `outputs` and the winners of `best`, for whole designs."""
     request = dispatcher.request
@@ -75,7 +97,7 @@ def shared_results(dispatcher: Dispatcher, points: Points, count: int) -> Points
         return np.where(lacking > lacking.min(axis=1, keepdims=True), -1.0, np.nan_to_num(value))
 
     def compute(points: Points, count: int) -> Points:
-        return _designed(dispatcher, points, count)
+        return (_separately if request.sharing.has_own_settings else _designed)(dispatcher, points, count)
 
     return request.argmax.best_of(compute, points, count, request.sharing.size, objective)
 

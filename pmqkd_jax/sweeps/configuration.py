@@ -41,18 +41,18 @@ def _described(variable: Variable) -> Entry:
 
 def configuration_of(request: Request, variables: Sequence[str]) -> Configuration:
     """Everything that determines the values in a store. Two that compare equal are the same study."""
-    grid, candidates = request.grid, request.argmax.candidates
+    grid, candidates, sharing = request.grid, request.argmax.candidates, request.sharing
     choices = dict(request.variants.fixed)
     if candidates.sizes:
         choices["best"] = ",".join(sorted(candidates.sizes))
-    if request.sharing.dims:
-        choices |= {"shared": ",".join(sorted(request.sharing.dims)), "objective": request.sharing.objective}
+    if sharing.dims:
+        choices |= {sharing.kind: ",".join(sorted(sharing.dims)), "objective": sharing.objective}
     if request.profile:
         choices["profile"] = request.profile.summary
     return {
         "dimensions": dict(grid.sizes),
         "parameters": {name: _described(one) for name, one in (grid.inputs | candidates.inputs).items()} | choices,
-        "labels": {name: _described(variable) for name, variable in grid.labels.items()},
+        "labels": {name: _described(variable) for name, variable in (grid.labels | candidates.labels).items()},
         "within": {name: "{!r}:{!r}".format(*ends) for name, ends in request.within.items()},
         "variables": list(variables),
     }

@@ -19,8 +19,7 @@ from pmqkd_jax.formats import zarr_store
 from pmqkd_jax.formats.contents import FORMAT_VERSION, reading, stamped
 from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.protocols.register import attrs_of
-from pmqkd_jax.studies.outputs import as_text, result_of, texts_of
+from pmqkd_jax.studies.outputs import as_text, attrs_in, result_of, texts_of
 from pmqkd_jax.sweeps.chunks import Chunk
 from pmqkd_jax.sweeps.configuration import configuration_of, differences
 from pmqkd_jax.sweeps.errors import writing_to
@@ -90,7 +89,7 @@ def _write_empty(folder: Path, plan: Plan) -> None:
             compressors=ZstdCodec(level=_ZSTD_LEVEL, checksum=True),
             chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=tuple(grid.sizes),
-            attributes=dict(attrs_of(name, variants)),
+            attributes=dict(attrs_in(plan.request, name)),
         )
     configuration = configuration_of(plan.request, plan.variables) | {"chunks": plan.lengths}
     if plan.formula:

@@ -98,7 +98,7 @@ def test_limits_solve_and_sweeps_take_lists_and_best(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"best": "protocol"}, "must name an input that is given as a list. Known: distance_km"),
+        ({"best": "protocol"}, "must name an input that is given as a list, .* Known: distance_km"),
         ({"best": 3}, "best must name dimensions"),
         ({"protocol": "pm,bb48"}, "did you mean 'bb84'"),
         ({"protocol": []}, "at least one option"),
