@@ -66,10 +66,17 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pm.ModelWarning)
     print("| link | bits promised | runs that reach them | `key_spread` over the runs' |\n|---|--:|--:|--:|")
+    outcomes = []
     for index, link in enumerate(LINKS):
         found = outcome_of(link, arguments.runs, arguments.seed * len(LINKS) + index)
         name = ", ".join(f"{key} {value}" for key, value in link.items())
         print(f"| {name} | {found.promised:,.0f} | {found.reached:.1%} | {found.spread_ratio:.2f} |", flush=True)
+        outcomes.append(found)
+    least, most = Outcome(*np.min(outcomes, axis=0)), Outcome(*np.max(outcomes, axis=0))
+    print(
+        f"\nBetween {least.reached:.1%} and {most.reached:.1%} of the runs reach the promised key, and `key_spread` is "
+        f"{least.spread_ratio:.2f} to {most.spread_ratio:.2f} times their standard deviation."
+    )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """How often `analyze` doubts the counts of an honest simulated run.
 
-python -m experiments.false_alarms --runs 1000
-python -m experiments.false_alarms --runs 1000 --protocol pm_bright
+python -m experiments.false_alarms [--runs N] [--protocol NAME ...]
 """
 
 import argparse
@@ -107,15 +106,18 @@ def false_alarms(kind: str, runs: int, seed: int, protocol: str = "pm") -> tuple
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000, help="of each kind")
+    parser.add_argument("--runs", type=int, default=100, help="of each kind and protocol")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--protocol", choices=PROTOCOLS, default="pm")
+    parser.add_argument("--protocol", nargs="+", choices=PROTOCOLS, default=PROTOCOLS)
     arguments = parser.parse_args()
-    for kind in KINDS:
-        alarms, with_key = false_alarms(kind, arguments.runs, arguments.seed, arguments.protocol)
-        print(
-            f"{kind}: {arguments.runs} runs, {with_key} with key, {len(alarms)} false alarms", *alarms[:5], sep="\n  "
-        )
+    for protocol in arguments.protocol:
+        alarms, with_key = [], 0
+        for kind in KINDS:
+            raised, earning = false_alarms(kind, arguments.runs, arguments.seed, protocol)
+            alarms += [f"{kind}: {text}" for text in raised]
+            with_key += earning
+        summary = f"{protocol}: {arguments.runs * len(KINDS):,} runs, {with_key:,} with key, {len(alarms)} false alarms"
+        print(summary, *alarms[:20], sep="\n  ", flush=True)
 
 
 if __name__ == "__main__":

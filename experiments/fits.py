@@ -39,13 +39,17 @@ def links_with_key(protocol: str, count: int, seed: int) -> Iterator[dict[str, A
         yield {"protocol": protocol, "seed": int(random.integers(2**32)), **row, **offset}
 
 
-def fits_of(run: dict[str, Any], runs: int, weak_factor: float = 1.0) -> pd.DataFrame:
-    """A row for each run, whose decoy really has `weak_factor` times its declared intensity."""
-    counts = pm.simulate(**run | {"nu": min(run["nu"] * weak_factor, 1.0)}, runs=runs)
-    declared = counts.attrs["analyze"] | {"nu": run["nu"], "detector_efficiency": run["detector_efficiency"]}
+def fits_of(run: dict[str, Any], runs: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each honest run, and for each of four whose decoy is really 10% off. One call fits them all."""
+    honest = pm.simulate(**run, runs=runs)
+    factors = (0.9, 1.1) if run["nu"] < 0.9 else ()
+    drawn = [honest, *(pm.simulate(**run | {"nu": run["nu"] * factor}, runs=2) for factor in factors)]
+    counts = pd.concat([part.assign(block=part["block"] + index * (runs + 2)) for index, part in enumerate(drawn)])
+    declared = honest.attrs["analyze"] | {"detector_efficiency": run["detector_efficiency"]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pm.ModelWarning)
-        return pm.fit(counts, **declared).to_dataframe()
+        fits = pm.fit(counts.reset_index(drop=True), **declared).to_dataframe()
+    return fits.iloc[:runs], fits.iloc[runs:]
 
 
 def pulls_of(run: dict[str, Any], fits: pd.DataFrame) -> pd.DataFrame:
@@ -56,6 +60,10 @@ def pulls_of(run: dict[str, Any], fits: pd.DataFrame) -> pd.DataFrame:
     return pulls.assign(p_value=fits["p_value"])[: len(fits) * is_inside]
 
 
+def _span(percentages: pd.Series) -> str:
+    return f"{percentages.min():.1f}–{percentages.max():.1f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--links", type=int, default=60)
@@ -63,19 +71,19 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--protocol", default=",".join(PROTOCOLS))
     arguments = parser.parse_args()
-    print("| protocol | fits | within 1σ, % | within 2σ, % | p < 0.05, % | KS test | decoy 10% off, flagged | failed |")
-    print("|---|--:|---|---|--:|--:|--:|--:|")
+    print("| protocol | fits | within 1σ, % | within 2σ, % | uniformity | flagged | failed |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     for protocol in arguments.protocol.split(","):
         runs = list(links_with_key(protocol, arguments.links, arguments.seed))
-        fits = [fits_of(run, arguments.runs) for run in runs]
+        fits, flawed = zip(*(fits_of(run, arguments.runs) for run in runs), strict=True)
         pulls, every = pd.concat(map(pulls_of, runs, fits)), pd.concat(fits)
         p_values, failed = pulls.pop("p_value"), ((every["status"] != "ok") | (every["p_value"] < _FAILED)).sum()
-        within = (", ".join(f"{100 * (pulls[x].abs() < sigmas).mean():.1f}" for x in pulls) for sigmas in (1, 2))
-        off = pd.concat([fits_of(run, 2, factor) for run in runs for factor in (0.9, 1.1) if run["nu"] < 0.9])
-        flagged = f"{(off['p_value'] < _FLAGGED).sum()} of {len(off)}"
+        within = (_span(100 * (pulls.abs() < sigmas).mean()) for sigmas in (1, 2))
+        off = pd.concat(flawed)
+        flagged = f"{(off['p_value'] < _FLAGGED).sum()}/{len(off)}"
         uniform = stats.kstest(p_values, "uniform").pvalue
-        cells = (f"{len(pulls):,}", *within, f"{100 * (p_values < 0.05).mean():.1f}", f"{uniform:.2f}", flagged)
-        print(f"| `{protocol}` | {' | '.join(cells)} | {failed} of {len(every):,} |")
+        cells = (f"{len(pulls):,}", *within, f"{uniform:.2f}", flagged)
+        print(f"| `{protocol}` | {' | '.join(cells)} | {failed} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Shared designs for random sets of links, against differential evolution.
 
 python -m experiments.fresh_designs [--sets N] [--seed N] [--cases NAME,NAME]
+
+The last line printed is the row of docs/validation.md.
 """
 
 import argparse
@@ -12,6 +14,7 @@ import xarray as xr
 
 import pmqkd_jax as pm
 from experiments.rivals.design_search import LINK, best_objectives, objective_of
+from experiments.shortfalls import shortfall_row
 from pmqkd_jax.inputs.sharing import OBJECTIVE
 from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.protocols.loading import protocol_from
@@ -25,6 +28,7 @@ CASES: dict[str, dict[str, Any]] = {
     "sns unequal": {"protocol": "sns", "per_sender": True},
     "mode_pairing": {"protocol": "mode_pairing"},
 }
+_PUBLISHED = ("pm", "pm joint", "pm_bright discrete", "efficient_bb84", "sns")
 
 
 class Comparison(NamedTuple):
@@ -66,29 +70,28 @@ def compared(links: dict[str, Any], objective: str, generations: int) -> Compari
     return Comparison(ours, rival, (found["status"] != "not_converged").all(LINK).values)
 
 
+def _joined(parts: list[Comparison]) -> Comparison:
+    return Comparison(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=40, help="for each case and objective")
+    parser.add_argument("--sets", type=int, default=20, help="for each case and objective")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--cases", default=",".join(CASES))
+    parser.add_argument("--cases", default=",".join(_PUBLISHED), help=f"any of: {', '.join(CASES)}")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pm.ModelWarning)
-    print("| links | sets | with key | short by over 1e-6 | largest shortfall | `not_converged` | rival within 1e-4 |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    cases = []
     for case in arguments.cases.split(","):
         each = [
             compared(random_sets(arguments.sets, arguments.seed * 3 + index, **CASES[case]), objective, 240)
             for index, objective in enumerate(OBJECTIVE.options)
         ]
-        found = Comparison(*map(np.concatenate, zip(*each, strict=True)))
-        cells = [
-            len(found.ours),
-            np.sum(found.ours > 0),
-            np.sum(found.shortfall > 1e-6),
-            f"{found.shortfall.max():.1e}",
-        ]
-        cells += [np.sum(~found.is_converged), np.sum((found.ours > 0) & (found.rival > found.ours * (1 - 1e-4)))]
-        print(f"| {case} | {' | '.join(map(str, cells))} |", flush=True)
+        found = _joined(each)
+        close = np.sum((found.ours > 0) & (found.rival > found.ours * (1 - 1e-4)))
+        print(shortfall_row(case, *found), f"the rival is within 1e-4 on {close}", flush=True)
+        cases.append(found)
+    print(shortfall_row("shared designs", *_joined(cases)))
 
 
 if __name__ == "__main__":

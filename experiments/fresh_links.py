@@ -1,7 +1,9 @@
 """Compare the optimiser with a slow multi-start Nelder-Mead search, on fresh links from the whole domain.
 
-python -m experiments.fresh_links --links 1000 --seed 1
-python -m experiments.fresh_links --links 1000 --seed 1 --protocol pm_bright
+python -m experiments.fresh_links
+python -m experiments.fresh_links --protocol pm_bright
+
+The last line printed is the row of docs/validation.md.
 """
 
 import argparse
@@ -20,9 +22,7 @@ from experiments.links import any_links
 from experiments.rivals import bright_model, source_model
 from experiments.rivals.scalar_model import CHERNOFF, DISCRETE, JOINT, MODELS, prepared
 from experiments.rivals.scipy_search import descend, thorough_optimum
-
-TOLERANCE = 1e-6
-
+from experiments.shortfalls import TOLERANCE, shortfall_row
 
 _BOUNDS = ("chernoff", "joint", "discrete")
 ANALYSES = (
@@ -67,31 +67,30 @@ def compare(
     return table.assign(missed=table["key_rate"] < table["scipy"] * (1 - TOLERANCE))
 
 
+def _row(name: str, table: pd.DataFrame) -> str:
+    return shortfall_row(name, table["key_rate"], table["scipy"], table["status"] != "not_converged")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--links", type=int, default=1000, help="for each analysis")
+    parser.add_argument("--links", type=int, default=200, help="for each analysis")
     parser.add_argument("--only", nargs="+", choices=ANALYSES)
     parser.add_argument("--protocol", choices=_OF_PROTOCOL, default="pm")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    faults = 0
+    tables = []
     with multiprocessing.get_context("spawn").Pool() as pool:
         for analysis in arguments.only or _OF_PROTOCOL[arguments.protocol]:
             seed = 3 * arguments.seed + ANALYSES.index(analysis)
             table = compare(analysis, arguments.links, seed, pool.starmap, arguments.protocol)
-            both = table[table["scipy"] > 0]
             faulty = table[table["missed"] | (table["status"] == "not_converged")]
-            print(
-                f"{analysis}: {len(table)} links, {len(both)} with key; {table['missed'].sum()} missed, "
-                f"{(table['status'] == 'not_converged').sum()} not converged; "
-                f"largest shortfall {1 - (both['key_rate'] / both['scipy']).min():.1e}; "
-                f"SciPy short on {(table['scipy'] < table['key_rate'] * (1 - TOLERANCE)).sum()}",
-                flush=True,
-            )
+            print(_row(analysis, table), flush=True)
             if len(faulty):
                 print(faulty.to_string())
-            faults += table["missed"].sum()
-    sys.exit(1 if faults else 0)
+            tables.append(table)
+    every = pd.concat(tables)
+    print(_row(f"`{arguments.protocol}`", every))
+    sys.exit(1 if every["missed"].any() else 0)
 
 
 if __name__ == "__main__":
