@@ -31,21 +31,22 @@ def _applies_to(name: str) -> str:
     """The protocols that have a setting, and in brackets their formulas that do, unless that is all of them."""
     found = []
     for protocol in PROTOCOLS.values():
-        formulas = [formula for formula in protocol.formulas if formula.per_sender == (name in protocol.senders.own)]
+        formulas = [formula for formula in protocol.formulas if not formula.per_sender]
         having = [formula for formula in formulas if name in formula.settings]
         if len(having) == len(formulas):
             found.append(f"`{protocol.name}`")
         elif having and having == [formula for formula in formulas if formula.finite]:
             found.append(f"`{protocol.name}` (finite N)")
         elif having:
-            found.append(
-                f"`{protocol.name}` ({', '.join(formula.name.removesuffix('_per_sender') for formula in having)})"
-            )
+            found.append(f"`{protocol.name}` ({', '.join(formula.name for formula in having)})")
     return ", ".join(found) or "a profile"
 
 
 def tables() -> dict[str, str]:
     results = [QUANTITIES[name] for name in (*OUTCOMES, *TARGETS) if not name.startswith("sensitivity_")]
+    # The page lists each sender's own settings in a sentence.
+    of_one_sender = {name for protocol in PROTOCOLS.values() for name in protocol.senders.own}
+    settings = {name: setting for name, setting in SETTINGS.items() if name not in of_one_sender}
     return {
         "parameters": _table(
             ("name", "unit", "default", "valid", "meaning"),
@@ -61,7 +62,7 @@ def tables() -> dict[str, str]:
         ),
         "settings": _table(
             ("name", "valid", "applies to", "meaning"),
-            *((f"`{n}`", valid_ranges(n), _applies_to(n), q.description) for n, q in SETTINGS.items()),
+            *((f"`{n}`", valid_ranges(n), _applies_to(n), q.description) for n, q in settings.items()),
         ),
         "results": _table(("name", "unit", "meaning"), *((f"`{q.name}`", _unit(q), q.description) for q in results)),
     }
