@@ -5,8 +5,12 @@ python -m experiments.fresh_protocol_links --links 300 --seed 1 --kind unequal
 """
 
 import argparse
+import copy
 import sys
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,17 +19,19 @@ import pmqkd_jax as pm
 from experiments.rivals import unequal_models
 from experiments.rivals.protocol_models import MODELS, prepared
 from experiments.rivals.protocol_search import PER_SENDER, slow_optimum
+from pmqkd_jax.protocols.register import PROTOCOLS
 
 TOLERANCE = 1e-6
 STARTS = 48
 _PROTOCOLS_OF = {"": MODELS, "unequal": ("sns", "mode_pairing"), "drifting": ("mode_pairing",)}
 
 
-def any_links(protocol: str, count: int, finite: bool, seed: int, kind: str = "") -> pd.DataFrame:
+def any_links(protocol: str, count: int, finite: bool, seed: int, kind: str = "", **pins: Any) -> pd.DataFrame:
     """Links over the whole domain, edges included. Four in ten lie just inside their reach, and two just past it.
 
     A third have 1 to 100 µs of dead time, and half of those are short enough to blind their detectors. Their `kind`
-    may be "unequal", for arms up to 25 dB apart, or "drifting", for mode pairing with phase drift.
+    may be "unequal", for arms up to 25 dB apart, or "drifting", for mode pairing with phase drift. The reach is
+    that with any `pins`.
     """
     random = np.random.default_rng([seed, MODELS.index(protocol), finite])
 
@@ -60,32 +66,40 @@ def any_links(protocol: str, count: int, finite: bool, seed: int, kind: str = ""
         links = links.assign(linewidth_hz=mixed(spread(1, 1e5), 0.0, 0.3), drift_rad_per_s=mixed(spread(10, 1e6), 0.0))
         links["phase_reference"] = random.choice(["locked", "compensated"], count)
     if kind == "unequal":
-        return _with_unequal_arms(links, protocol, part, mixed(random.uniform(-25, 25, count), 0.0))
+        apart_db = mixed(random.uniform(-25, 25, count), 0.0)
+        a, b = (np.maximum(sign * apart_db, 0) / links["attenuation_db_per_km"] for sign in (1, -1))
+        call = {"protocol": protocol, "per_sender": True, **pins}
+        return _at_part_of_reach(lambda x: links.assign(distance_a_km=x + a, distance_b_km=x + b), part, call)
+    if pins:
+        return _at_part_of_reach(lambda x: links.assign(distance_km=2 * x), part, {"protocol": protocol, **pins})
     reach = np.nan_to_num(pm.limits(points=links, protocol=protocol)["reach_km"].values, nan=20.0, posinf=1500.0)
     return links.assign(distance_km=reach * part)
 
 
-def _with_unequal_arms(links: pd.DataFrame, protocol: str, part: np.ndarray, apart_db: np.ndarray) -> pd.DataFrame:
-    """The shorter arm is this `part` of the longest with which there is key."""
-
-    def with_arms(shorter: np.ndarray) -> pd.DataFrame:
-        a, b = (np.maximum(sign * apart_db, 0) / links["attenuation_db_per_km"] for sign in (1, -1))
-        return links.assign(distance_a_km=shorter + a, distance_b_km=shorter + b)
-
-    low, high = np.zeros(len(links)), np.full(len(links), 600.0)
+def _at_part_of_reach(with_arm: Callable[[np.ndarray], pd.DataFrame], part: np.ndarray, call: dict) -> pd.DataFrame:
+    """The links whose shorter arm is this `part` of the longest with which `optimize(**call)` finds key."""
+    low, high = np.zeros(len(part)), np.full(len(part), 600.0)
     for _ in range(16):
         middle = (low + high) / 2
-        has_key = pm.optimize(points=with_arms(middle), protocol=protocol, per_sender=True)["key_rate"].values > 0
+        has_key = pm.optimize(points=with_arm(middle), **call)["key_rate"].values > 0
         low, high = np.where(has_key, middle, low), np.where(has_key, high, middle)
-    return with_arms(low * part)
+    return with_arm(low * part)
+
+
+def without_starts(name: str) -> pm.Protocol:
+    """A copy of a built-in protocol that always takes the general search."""
+    protocol = copy.copy(PROTOCOLS[name])
+    formulas = tuple(replace(formula, starts=(), dimming=()) for formula in protocol.formulas)
+    vars(protocol).update(name=f"{name}_without_starts", formulas=formulas)
+    return protocol
 
 
 def compare(protocol: str, links: pd.DataFrame, rival: str) -> pd.DataFrame:
     """The links, with the package's `key_rate` and `status`, the `slow` search's rate, and whether it was `missed`."""
     call = {"points": links, "protocol": protocol, "per_sender": "distance_a_km" in links}
     found, model = pm.optimize(**call), MODELS.index(protocol) + PER_SENDER * call["per_sender"]
-    if rival == "general":  # any interval calls for the search that uses no starts
-        slow = list(pm.optimize(**call, within={"mu": (1e-100, 1)})["key_rate"].values)
+    if rival == "general":
+        slow = list(pm.optimize(**call | {"protocol": without_starts(protocol)})["key_rate"].values)
     else:
         prepare = unequal_models.prepared if call["per_sender"] else prepared
         slow = [slow_optimum(prepare(row, protocol), model, STARTS) for row in links.to_dict("records")]

@@ -32,7 +32,7 @@ _COST_OF_A_RATE = 4
 _COST_OF_A_PASS = 4
 # Up to this many links and this much work, unoptimised code saves seconds of compiling and loses tenths of a second.
 _SMALL_JOB_LINKS = 2**12
-_SMALL_JOB_COST = 2**15  # in phase-matching searches
+_SMALL_JOB_COST = 2**14  # in phase-matching searches
 _SMALL_JOB_LANES = 32  # unoptimised code is not vectorised, so an idle lane costs as much as a busy one
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
@@ -90,7 +90,7 @@ def kernel_for(
     """The kernel that suits a job in which about `job_size` links are searched or evaluated."""
     cost = _COST_OF_A_RATE
     if operation in SEARCHING:
-        cost = max(solver.formula.cost(solver.confined), _COST_OF_A_PASS if solver.nodes[0] else 1)
+        cost = max(solver.cost, _COST_OF_A_PASS if solver.nodes[0] else 1)
     batch = hardware.at_cost(cost).batch
     if hardware.is_cpu and job_size <= min(_SMALL_JOB_LINKS, _SMALL_JOB_COST / cost):
         return Kernel(operation, solver, min(batch, _SMALL_JOB_LINKS // 8), _SMALL_JOB_LANES, wanted, slopes, "least")
@@ -106,6 +106,12 @@ class Engine:
         _raise_mmap_threshold()
         self._inspections: dict[Formula, Inspection] = {}
         self._executables: dict[Kernel, Future[Compiled]] = {}
+
+    @property
+    def spare_searches(self) -> int:
+        """So many of the fastest searches add little to the fixed cost of a call."""
+        is_small = self.hardware.is_cpu and self._job_size <= _SMALL_JOB_LINKS
+        return 4 * (_SMALL_JOB_LANES if is_small else self.hardware.lanes)
 
     def inspect(self, solver: Solver) -> Inspection:
         from pmqkd_jax.engine.inspection import inspect_formula  # which imports much that built-in rates never need

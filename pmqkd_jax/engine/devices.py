@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING
 from pmqkd_jax.cores import usable_cores
 from pmqkd_jax.engine.process import check_not_forked, own_jax
 from pmqkd_jax.model.messages import InputError, unknown_name, warn
+from pmqkd_jax.model.quantities import Quantity
+from pmqkd_jax.model.values import parse_number
 
 if TYPE_CHECKING:
     import jax
@@ -20,6 +22,11 @@ if TYPE_CHECKING:
 Devices = tuple["jax.Device", ...]
 
 DEVICE_OPTIONS = ("auto", "cpu", "gpu")
+BATCH_VARIABLE = "PMQKD_BATCH_SIZE"
+# Kernels index a batch's tables with 32-bit integers.
+_BATCH_SIZE = Quantity("the batch size", low=1, high=2**22, whole=True)
+_BATCHES_OF_LANES = 8  # a lane should serve several links, so that few lanes wait for the last
+_CPU_LANES = 256  # their state fits a core's second-level cache
 
 _CUDA_NEEDS = (
     "CUDA 13, from the extra cuda, needs a card of compute capability 7.5 and driver 580 or later. "
@@ -45,9 +52,31 @@ class Hardware:
     def is_cpu(self) -> bool:
         return self.devices[0].platform == "cpu"
 
+    def with_batch(self, batch: int | None) -> Hardware:
+        """With another batch size, if one is given. A GPU's lanes follow it, and a CPU's suit its cache."""
+        if batch is None:
+            return self
+        lanes = max(1, batch // _BATCHES_OF_LANES)
+        return replace(self, batch=batch, lanes=min(lanes, _CPU_LANES) if self.is_cpu else lanes)
+
     def at_cost(self, cost: int) -> Hardware:
         """The same hardware with smaller batches, for searches that take `cost` times as long."""
         return replace(self, batch=max(1, self.batch // cost))
+
+
+def checked_batch_size(text: str) -> int:
+    size = parse_number(_BATCH_SIZE, text)
+    if not _BATCH_SIZE.holds(size):
+        raise InputError(f"the batch size must be a whole number from 1 to {_BATCH_SIZE.high:,}, got {text}")
+    return int(size)
+
+
+def chosen_batch_size() -> int | None:
+    text = os.environ.get(BATCH_VARIABLE)
+    try:
+        return checked_batch_size(text) if text else None
+    except InputError as error:
+        raise InputError(f"{BATCH_VARIABLE}: {error}") from None
 
 
 def check_device(device: object) -> None:
@@ -149,7 +178,7 @@ def on_cpu() -> Iterator[None]:
 
 def gpu_hardware(gpus: Devices) -> Hardware:
     """Enough lanes to fill a large GPU, and a second thread to prepare the next batch while one runs."""
-    return Hardware(gpus, lanes=2**15, batch=2**18, threads=2)
+    return Hardware(gpus, lanes=2**15, batch=2**18, threads=2).with_batch(chosen_batch_size())
 
 
 def choose_hardware(device: str) -> Hardware:
@@ -168,5 +197,5 @@ def choose_hardware(device: str) -> Hardware:
     cpus = find_devices("cpu")
     if not cpus:
         raise InputError(f"device = {device}, but JAX was started without its CPU back end; add cpu to JAX_PLATFORMS")
-    # The lanes' state fits a core's second-level cache.
-    return Hardware(tuple(cpus), lanes=256, batch=2**14, threads=max(1, usable_cores() // len(cpus)))
+    threads = max(1, usable_cores() // len(cpus))
+    return Hardware(tuple(cpus), _CPU_LANES, batch=2**14, threads=threads).with_batch(chosen_batch_size())

@@ -22,7 +22,6 @@ from pmqkd_jax.physics.link import LinkBuilder
 from pmqkd_jax.physics.rate import earns
 from pmqkd_jax.protocols.design import design_solver
 from pmqkd_jax.protocols.planner import as_given, keep_better, link_rows, planner_for, solver_for, with_nodes
-from pmqkd_jax.protocols.solver import Solver
 
 _TOTALS = ("bits_per_second", "key_bits")
 _KEPT_WITHOUT_KEY = ("key_rate", *_TOTALS, "status", KEY_MARGIN, *LINEAR_BOUNDS)

@@ -72,8 +72,7 @@ class Request:
     @property
     def cost(self) -> int:
         """The approximate cost of a point, in units of one phase-matching search."""
-        restricted = bool(self.within or self.inputs & self.variants.settings.keys())
-        return self.variants.cost(restricted) * self.argmax.candidates.count
+        return self.variants.cost * self.argmax.candidates.count
 
     @property
     def searches_a_point(self) -> int:

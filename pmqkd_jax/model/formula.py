@@ -16,6 +16,8 @@ Function = Callable[..., object] | str
 Faults = Iterator[tuple[Any, str, tuple[Any, ...]]]
 # What every key function may read of its run.
 RUN = ("rounds", "epsilon", "ec_efficiency")
+# Of the search that needs no starts, in units of phase matching's.
+COST_OF_SAMPLING = 128
 # The link parameters that all built-in formulas model.
 BASIC_MODEL = frozenset({
     "loss_a_db", "loss_b_db", "extra_loss_db", "detector_efficiency", "dark_count", "dead_time_ns", "clock_hz",
@@ -71,6 +73,7 @@ class Formula:
         most_rounds: With more rounds than this, products of its counts could overflow.
         planner: A subclass of `protocols.planner.Planner` with a search of its own.
         starts: Near each of its peaks, the part of its interval that each setting takes.
+        starts_are_settings: Whether `starts` has the settings' values instead, as a user's formula does.
         dimming: For each start with each sender's own settings, the power of η_far/η_near by which each part of the
             nearer sender is multiplied.
         exponential_in: If its counts are those of `studies/passes/families.py`, the loss they depend on: the
@@ -106,6 +109,7 @@ class Formula:
     most_rounds: float = 1e100
     planner: str | None = None
     starts: tuple[tuple[float, ...], ...] = ()
+    starts_are_settings: bool = False
     dimming: tuple[tuple[float, ...], ...] = ()
     exponential_in: str = ""
 
@@ -136,11 +140,12 @@ class Formula:
                 found[name] = xp.where(setting.holds(found[name]), found[name], xp.nan)
         return found
 
-    def cost(self, restricted: bool) -> int:
-        """The approximate cost of a search in units of phase matching's, with or without a `restricted` setting."""
+    @property
+    def cost(self) -> int:
+        """The approximate cost of its usual search, in units of phase matching's."""
         if self.planner:
             return 1
-        return 2 * len(self.starts) if self.starts and not restricted else 128
+        return 2 * len(self.starts) if self.starts else COST_OF_SAMPLING
 
 
 def resolved(function: Function | None) -> Callable:

@@ -29,6 +29,7 @@ from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Choice, Domain, Parameter, Quantity, Setting, by_name, check_name
 from pmqkd_jax.model.relations import LINK_RELATIONS, SECRECY_RELATION, TARGET_RELATIONS, Relation
 from pmqkd_jax.model.senders import Senders
+from pmqkd_jax.model.starts import start_values
 
 # Names that calls, flags, tables and a rate's `link` already use.
 _TAKEN = {
@@ -98,6 +99,8 @@ class Protocol:
         parameters: Link parameters of its own, besides those that every link has. Unless one of them is called
             `secrecy`, a call's `secrecy` is taken as `epsilon`.
         settings: What is optimised: each a `Setting`, `Ordered` or `Probabilities`.
+        starts: Optional points from which the search climbs, each a dict with a value for every setting. That is far
+            faster than the default, a global search, but finds only the peaks that they lead to.
         results: A `Quantity` for each further number that the rate reports.
         label, description: For legends and help.
         unequal_arms: Whether the rate holds on unequal arms. If not, they are refused.
@@ -137,6 +140,7 @@ class Protocol:
         parts: Mapping[str, str] | None = None,
         parameters: Iterable[Parameter] = (),
         settings: Iterable[Domain] = (),
+        starts: Iterable[Mapping[str, float]] = (),
         results: Iterable[Quantity] = (),
         label: str = "",
         description: str = "",
@@ -155,10 +159,13 @@ class Protocol:
         parameters = _listed("parameters", parameters, Parameter, "Parameter")
         results = _listed("results", results, Quantity, "Quantity")
         domains = _listed("settings", settings, Domain, "Setting, Ordered or Probabilities")
+        starts = _listed("starts", [starts] if isinstance(starts, Mapping) else starts, Mapping, "dicts of settings")
         formulas = tuple(formulas)
         is_built_in = bool(formulas)
         if not is_built_in:
             formula = Formula(name, domains, results=tuple(result.name for result in results), models=None)
+            points = tuple(start_values(formula, one) for one in starts)
+            formula = replace(formula, starts=points, starts_are_settings=True)
             run = (*RUN, "phase_slices", *(one.name for one in parameters))
             formulas = (_with_functions(replace(formula, run=run), rate, counts, key, parts),)
             declared = (*parameters, *formulas[0].settings.values(), *results)

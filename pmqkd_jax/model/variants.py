@@ -134,7 +134,8 @@ class Variants:
             used |= {*protocol.all_settings, *protocol.choices, *protocol.parameters} - member.irrelevant(sizes)
         return {*self.settings, *self.choices, *self.parameters} - used
 
-    def cost(self, restricted: bool) -> int:
+    @property
+    def cost(self) -> int:
         """The relative cost of the slowest search among the members."""
-        slowest = max(formula.cost(restricted) for member in self.members for formula in member.formulas)
+        slowest = max(formula.cost for member in self.members for formula in member.formulas)
         return _PASS_COST if self.has_profile else slowest

@@ -20,7 +20,8 @@ from pmqkd_jax.objectives.steady import with_planned
 from pmqkd_jax.physics.rate import Fields, Rate
 from pmqkd_jax.protocols import coordinates
 from pmqkd_jax.protocols.differences import with_differences
-from pmqkd_jax.protocols.general import GeneralSolver, start_point
+from pmqkd_jax.protocols.general import GeneralSolver
+from pmqkd_jax.protocols.guided import start_point
 from pmqkd_jax.protocols.planner import as_given, without
 from pmqkd_jax.protocols.solver import Solver
 from pmqkd_jax.search import multistart, trust_region

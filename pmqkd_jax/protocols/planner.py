@@ -15,10 +15,12 @@ from pmqkd_jax.model.common import ARMS, BLOCK
 from pmqkd_jax.model.formula import Formula
 from pmqkd_jax.model.grid import Floats, Indices, Mask, Points
 from pmqkd_jax.model.protocol import Choices, Protocol
+from pmqkd_jax.model.quantities import Probabilities
 from pmqkd_jax.physics.mixture import NODE_ARRAYS, NOISE_SHARE
 from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.differences import needs_differences
-from pmqkd_jax.protocols.general import GeneralSolver, GuidedSolver
+from pmqkd_jax.protocols.general import GeneralSolver
+from pmqkd_jax.protocols.guided import GuidedSolver
 from pmqkd_jax.protocols.solver import Solver
 
 # The least and the greatest value of each setting that the user has pinned or confined.
@@ -32,6 +34,15 @@ _FOR_USERS_ONLY = {*ARMS, "attenuation_db_per_km", "gate_ns"}
 _MOVING_PEAKS = {BLOCK, "concentration"}  # with these, no start may lead to the highest peak
 
 
+def _has_kinks(solver: Solver, intervals: Intervals) -> bool:
+    """Whether an interval for one probability meets a limit on another, where a single climb can stop short."""
+    for domain in solver.formula.domains:
+        ends = [intervals[one.name] for one in domain.members if one.name in intervals]
+        if isinstance(domain, Probabilities) and len(ends) > 1 and any(np.any(low < high) for low, high in ends):
+            return True
+    return False
+
+
 class Planner:
     """The default planner, which needs only the settings' domains and any starts. A protocol may subclass it."""
 
@@ -40,7 +51,7 @@ class Planner:
     def cases(self, solver: Solver, points: Points, intervals: Intervals) -> Iterator[tuple[Mask | np.bool_, Solver]]:
         """Partition the links by masks, each with a solver that is specialised for its links."""
         # Dead time would cost a pass a division at each of its nodes. A user's rate may read it, and so keeps it.
-        is_ideal = (points["dead_time_ns"] == 0) & bool(solver.formula.starts)
+        is_ideal = (points["dead_time_ns"] == 0) & (solver.formula.models is not None and bool(solver.formula.starts))
         yield is_ideal, without(solver, "dead_time_ns")
         yield ~is_ideal, solver
 
@@ -50,15 +61,14 @@ class Planner:
 
     def for_search(self, solver: Solver, intervals: Intervals) -> Solver:
         """The solver whose search keeps to `intervals`."""
-        if solver.formula.starts and not intervals and _MOVING_PEAKS.isdisjoint(solver.link_names):
-            return GuidedSolver(solver.formula, solver.link_names, solver.nodes)
+        if solver.formula.starts and _MOVING_PEAKS.isdisjoint(solver.link_names) and not _has_kinks(solver, intervals):
+            return GuidedSolver(**vars(solver) | {"confined": bool(intervals)})
         # Limits cost the general search nothing, so one kernel serves with pins and without.
         return replace(solver, confined=bool(intervals) or isinstance(solver, GeneralSolver))
 
     def fallback(self, solver: Solver) -> Solver | None:
         """A slower search, for the links on which that of `solver` does not converge."""
-        is_guided = isinstance(solver, GuidedSolver)
-        return GeneralSolver(solver.formula, solver.link_names, solver.nodes, confined=True) if is_guided else None
+        return GeneralSolver(**vars(solver) | {"confined": True}) if isinstance(solver, GuidedSolver) else None
 
     def optimise(self, solver: Solver, run: Run, count: int, points: Points, intervals: Intervals) -> Floats:
         """The search kernel's rows for `points`."""

@@ -73,6 +73,11 @@ class Solver(abc.ABC):
         return self.setting_names
 
     @property
+    def cost(self) -> int:
+        """The approximate cost of a search, in units of phase matching's."""
+        return self.formula.cost
+
+    @property
     def start_rows(self) -> int:
         """How many numbers `start` gives for a link. With none, it is not called."""
         return 0

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pmqkd_jax.physics.rate import Rate
 from pmqkd_jax.search import trust_region
 from pmqkd_jax.search.columns import columns, width
 from pmqkd_jax.search.multistart import LEAST_IMPROVEMENT, LEAST_KEYLESS_IMPROVEMENT, outcome
@@ -29,11 +27,11 @@ class Starts(NamedTuple, Generic[Task]):
 
 
 def best_of_starts(
-    function: Callable[[Task, Array], Rate], links: Task, starts: Starts[Task], count: Array, lanes: int
+    slope: Callable[[Task, Array], trust_region.Slope], links: Task, starts: Starts[Task], count: Array, lanes: int
 ) -> tuple[LocalOptimum, Array]:
     """For each of the first `count` links, the best local optimum from `starts`, and the point of its rival or NaN.
 
-    `function(links, point)` must have a finite reverse-mode gradient.
+    `slope(links, point)` evaluates the objective.
     """
     size, start_count = width(links), starts.number
 
@@ -42,9 +40,6 @@ def best_of_starts(
         point = starts.at(link, index % start_count)
         inverse_hessian = diagonal_matrix(jnp.full_like(point, _INVERSE_HESSIAN))
         return link, trust_region.Start(point, inverse_hessian, *COORDINATE_BOUNDS)
-
-    def slope(link: Task, point: Array) -> trust_region.Slope:
-        return trust_region.slope_of(partial(function, link), point)
 
     optima = climb_all(slope, outcome, Queue(inputs, count * start_count, size * start_count), lanes)
     point, value, converged = jax.tree.map(lambda rows: rows.reshape(*rows.shape[:-1], size, start_count), optima)

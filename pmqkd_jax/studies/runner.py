@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pmqkd_jax.engine.devices import choose_hardware
+from pmqkd_jax.engine.devices import Hardware, choose_hardware
 from pmqkd_jax.inputs.call import Call
 from pmqkd_jax.inputs.request import Request
 from pmqkd_jax.inputs.span import make_request
@@ -50,12 +50,10 @@ def result_names(request: Request) -> list[str]:
     return [*names[:2], *winners, *names[2:]]
 
 
-def _computed(request: Request, device: str, progress: bool) -> Result:
-    hardware, grid = choose_hardware(device), request.grid
-
+def run_request(request: Request, hardware: Hardware, progress: bool = False) -> Result:
     from pmqkd_jax.engine.dispatch import Dispatcher  # JAX, now that the input is known good
 
-    dispatcher = Dispatcher(request, hardware)
+    dispatcher, grid = Dispatcher(request, hardware), request.grid
     dispatcher.check_formulas()
     length = max(1, 4 * hardware.threads * hardware.capacity // (request.cost * request.searches_a_point))
     results = {name: np.empty(grid.count, np.uint8 if name == "status" else float) for name in result_names(request)}
@@ -93,7 +91,7 @@ def run_study(
         raise InputError(f"in_db must be True or False, got {in_db!r:.80}")
     request = replace(request, sensitivity=bool(sensitivity), in_db=bool(in_db) or wants_losses(request))
     try:
-        return _computed(request, device, progress)
+        return run_request(request, choose_hardware(device), progress)
     except (MemoryError, RuntimeError) as error:
         if not (isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)):
             raise

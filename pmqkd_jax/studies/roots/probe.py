@@ -26,7 +26,6 @@ VALUE, RATIO, LEVEL, MARGIN, STATUS = _FIELDS = range(5)
 
 # Key that survives this much added loss counts as unlimited. Far beyond it, rates underflow in float64.
 _MOST_LOSS_DB = 2000.0
-_FREE_SEARCHES = 100  # this many fast searches add little to the fixed cost of a call
 _MOST_VALUES_PER_CALL = 33
 
 
@@ -47,6 +46,14 @@ def empty_trials(values: Floats) -> Floats:
 
 def passes(trials: Floats) -> Mask:
     return trials[RATIO] >= 1
+
+
+def _trials_from(test: Test, values: Floats, results: Points, which: Indices) -> Floats:
+    trials, (key, level) = empty_trials(values), test(results, which)
+    with np.errstate(all="ignore"):  # any positive key passes a level of 0, and zero key passes no level
+        trials[RATIO] = np.where(key > 0, key / level, 0.0)
+    trials[LEVEL], trials[MARGIN], trials[STATUS] = level, results[KEY_MARGIN], results["status"]
+    return trials
 
 
 class Probe:
@@ -73,7 +80,15 @@ class Probe:
         request = self.request
         if not request.study.finds_reach or not request.variants.are_built_in:
             return 1
-        return min(max(_FREE_SEARCHES // (request.cost * max(count, 1)), 1), _MOST_VALUES_PER_CALL)
+        return min(
+            max(self._dispatcher.engine.spare_searches // (request.cost * max(count, 1)), 1), _MOST_VALUES_PER_CALL
+        )
+
+    @property
+    def has_one_peak(self) -> bool:
+        """Whether the rate over a linear bound is known to have one maximum. The best of several rates need not."""
+        request = self.request
+        return request.variants.are_built_in and request.argmax.candidates.count == 1 and not request.sharing.dims
 
     def _optimised(self, which: Indices, values: Floats) -> Points:
         return results_for(self._dispatcher, subset(self.points, which) | {self.name: values}, len(which))
@@ -86,18 +101,17 @@ class Probe:
         values, which = values.ravel()[places], which[places % len(which)]
         results = self._optimised(which, values)
         self._defined[which[results["status"] != INVALID]] = True
-        key, level = test(results, which)
-        with np.errstate(all="ignore"):  # any positive key passes a level of 0, and zero key passes no level
-            ratio = np.where(key > 0, key / level, 0.0)
-        for field, found in (
-            (RATIO, ratio),
-            (LEVEL, level),
-            (MARGIN, results[KEY_MARGIN]),
-            (STATUS, results["status"]),
-        ):
-            trials[field].reshape(-1)[places] = found
-        passed = np.flatnonzero(ratio >= 1)
+        tried = _trials_from(test, values, results, which)
+        trials.reshape(len(_FIELDS), -1)[:, places] = tried
+        passed = np.flatnonzero(passes(tried))
         self._passed.append((which[passed], values[passed], subset(results, passed)))
+        return trials
+
+    def recall(self, test: Test, values: Floats) -> Floats:
+        """A trial for each link, from the results of one that has passed any test at that value; NaN where none has."""
+        results = self.results_at(values)
+        trials = _trials_from(test, values, results, self.all_links)
+        trials[RATIO:, np.isnan(results["status"])] = np.nan
         return trials
 
     def flag_unconverged(self, trials: Floats, which: Indices) -> None:

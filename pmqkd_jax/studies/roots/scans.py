@@ -34,17 +34,33 @@ def _sparse_scan(probe: Probe, test: Test, values: Floats, which: Indices) -> Fl
 
     def fill(rows: slice, wanted: Mask) -> None:
         if full_scan is None:
-            scan[RATIO:, rows] = probe.evaluate(test, np.where(wanted, values[rows], np.nan), which)[RATIO:]
+            tried = probe.evaluate(test, np.where(wanted, values[rows], np.nan), which)
         else:
-            scan[RATIO:, rows] = np.where(wanted, full_scan[RATIO:, rows], np.nan)
+            tried = full_scan[:, rows]
+        scan[RATIO:, rows] = np.where(wanted, tried[RATIO:], scan[RATIO:, rows])
 
-    fill(slice(None, None, stride), np.array(True))
+    for row in (0, -1):  # the search for the reach has mostly tried the ends already
+        ends = np.full(len(probe.all_links), np.nan)
+        ends[which] = values[row]
+        scan[:, row] = probe.recall(test, ends)[:, which]
+    fill(slice(None, None, stride), np.isnan(scan[RATIO, ::stride]))
     while stride > 1:
         passed = passes(scan[:, ::stride])
-        is_enclosed = np.logical_or.accumulate(passed)[:-1] & np.logical_or.accumulate(passed[::-1])[-2::-1]
-        fill(slice(stride // 2, None, stride), _may_pass(scan, stride) & ~is_enclosed)
+        is_settled = np.logical_or.accumulate(passed)[:-1] & np.logical_or.accumulate(passed[::-1])[-2::-1]
+        if probe.has_one_peak:  # the failures on either side of any pass then bracket the two crossings
+            is_settled |= passed.any(axis=0)
+        fill(slice(stride // 2, None, stride), _may_pass(scan, stride) & ~is_settled)
         stride //= 2
     return scan
+
+
+def _outwards(scan: Floats) -> Floats:
+    """Around the first pass and then around the last: two trials inside and two outside, in outward order."""
+    is_tried = ~np.isnan(scan[RATIO])
+    tried, last = take_rows(scan, np.argsort(~is_tried, axis=0, kind="stable")), is_tried.sum(axis=0) - 1
+    passed, steps = passes(tried), np.arange(-1, 3)[:, None]
+    sides = (passed.argmax(axis=0) - steps, _INTERVALS - passed[::-1].argmax(axis=0) + steps)
+    return np.stack([take_rows(tried, rows.clip(0, last)) for rows in sides], axis=2)
 
 
 def passing_range(
@@ -69,12 +85,8 @@ def passing_range(
         # Where the key vanishes the rate is far below any bound, whether or not its search converged.
         scan[STATUS, -1, high == end[which]] = OK
         probe.flag_unconverged(scan, which)
-        passed, outwards = passes(scan), np.arange(-1, 3)[:, None]
-        found = passed.any(axis=0)
-        for side, rows in enumerate(
-            (passed.argmax(axis=0) - outwards, _INTERVALS - passed[::-1].argmax(axis=0) + outwards)
-        ):
-            edges[:, :, side, which[found]] = take_rows(scan, rows.clip(0, _INTERVALS))[..., found]
+        found = passes(scan).any(axis=0)
+        edges[..., which[found]] = _outwards(scan[..., found])
         ratio = np.fmax(scan[RATIO], 0.0)
         is_close = ratio.max(axis=0) > _MOST_GROWTH ** -((2 / _INTERVALS) ** zoom)
         again = ~found & is_close & (_may_pass(scan, 1).any(axis=0) if is_falling else True)
