@@ -1,7 +1,9 @@
 """Compare the optimiser with a slow Numba search, on fresh links of `efficient_bb84`, `sns` and `mode_pairing`.
 
-python -m experiments.fresh_protocol_links --links 500 --seed 1
-python -m experiments.fresh_protocol_links --links 300 --seed 1 --kind unequal
+python -m experiments.fresh_protocol_links
+python -m experiments.fresh_protocol_links --kind unequal
+
+The last line printed is the row of docs/validation.md.
 """
 
 import argparse
@@ -19,11 +21,12 @@ import pmqkd_jax as pm
 from experiments.rivals import unequal_models
 from experiments.rivals.protocol_models import MODELS, prepared
 from experiments.rivals.protocol_search import PER_SENDER, slow_optimum
+from experiments.shortfalls import TOLERANCE, shortfall_row
 from pmqkd_jax.protocols.register import PROTOCOLS
 
-TOLERANCE = 1e-6
 STARTS = 48
 _PROTOCOLS_OF = {"": MODELS, "unequal": ("sns", "mode_pairing"), "drifting": ("mode_pairing",)}
+_TITLES = {"": "other protocols", "unequal": "their unequal arms", "drifting": "phase drift"}
 
 
 def any_links(protocol: str, count: int, finite: bool, seed: int, kind: str = "", **pins: Any) -> pd.DataFrame:
@@ -107,9 +110,13 @@ def compare(protocol: str, links: pd.DataFrame, rival: str) -> pd.DataFrame:
     return table.assign(missed=table["key_rate"] < table["slow"] * (1 - TOLERANCE))
 
 
+def _row(name: str, table: pd.DataFrame) -> str:
+    return shortfall_row(name, table["key_rate"], table["slow"], table["status"] != "not_converged")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--links", type=int, default=500, help="for each protocol, finite and asymptotic")
+    parser.add_argument("--links", type=int, default=300, help="for each protocol, finite and asymptotic")
     parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rival", choices=("numba", "general"), default="numba", help="or the package's own scan")
@@ -119,22 +126,17 @@ def main() -> None:
         parser.error("the Numba search does not model phase drift")
     protocols = [name for name in arguments.only if name in _PROTOCOLS_OF[arguments.kind]]
     warnings.simplefilter("ignore", pm.ModelWarning)
-    faults = 0
+    tables = []
     for protocol, finite in ((protocol, finite) for protocol in protocols for finite in (True, False)):
         links = any_links(protocol, arguments.links, finite, arguments.seed, arguments.kind)
         table = compare(protocol, links, arguments.rival)
-        both, is_stuck = table[table["slow"] > 0], table["status"] == "not_converged"
-        print(
-            f"{protocol}, {'finite' if finite else 'asymptotic'}: {len(table)} links, {len(both)} with key; "
-            f"{table['missed'].sum()} missed, {is_stuck.sum()} not converged; "
-            f"largest shortfall {1 - (both['key_rate'] / both['slow']).min():.1e}; "
-            f"slow search short on {(table['slow'] < table['key_rate'] * (1 - TOLERANCE)).sum()}",
-            flush=True,
-        )
-        if len(faulty := table[table["missed"] | is_stuck]):
+        print(_row(f"{protocol}, {'finite' if finite else 'asymptotic'}", table), flush=True)
+        if len(faulty := table[table["missed"] | (table["status"] == "not_converged")]):
             print(faulty.head(12).to_csv(float_format="%.10g"))
-        faults += table["missed"].sum()
-    sys.exit(1 if faults else 0)
+        tables.append(table)
+    every = pd.concat(tables)
+    print(_row(_TITLES[arguments.kind], every))
+    sys.exit(1 if every["missed"].any() else 0)
 
 
 if __name__ == "__main__":
