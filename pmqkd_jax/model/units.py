@@ -163,7 +163,7 @@ def without_unit(quantity: Quantity, value: Any) -> Any:
     is_mixed = isinstance(value, list | tuple) or (
         isinstance(value, np.ndarray) and value.dtype == object and value.ndim
     )
-    if is_mixed and not {*map(type, value)} <= {int, float}:
+    if is_mixed and not {*map(type, value)} <= {int, float, str, np.str_, type(None)}:
         return [without_unit(quantity, item) for item in value]
     return converted(quantity, *split_unit(quantity, value))
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from pmqkd_jax.cores import usable_cores
@@ -22,6 +23,7 @@ from pmqkd_jax.tables.cells import MOST_CHARACTERS
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _MOST_THREADS = 8
+_BLOCK_TEXTS = 32_768
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -46,6 +48,14 @@ def to_numbers(array: pa.Array) -> NDArray[Any]:
     return np.from_dlpack(array)
 
 
+def to_texts(array: pa.Array) -> NDArray[np.str_]:
+    """A read-only NumPy copy of an array of text that has no nulls."""
+    width = pc.max(pc.utf8_length(array)).as_py() or 1
+    padded = pc.utf8_rpad(array.cast(pa.large_string()), width, "\0")
+    data = padded.buffers()[2][: pc.sum(pc.binary_length(padded), min_count=0).as_py()]
+    return np.frombuffer(str(data, "utf-8").encode("utf-32-le"), f"<U{width}")
+
+
 def numpy_values(column: pa.ChunkedArray, place: str) -> NDArray[Any]:
     """The column as a NumPy array, in which a null is NaN among floats and "" among text.
 
@@ -57,12 +67,15 @@ def numpy_values(column: pa.ChunkedArray, place: str) -> NDArray[Any]:
         column = column.cast(column.type.value_type)
     kind = column.type
     if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary()):
-        coded = column.cast(pa.large_string()).fill_null("").combine_chunks().dictionary_encode()
-        texts = coded.dictionary.to_pylist()
-        longest = max(map(len, texts), default=0)
+        texts = column.cast(pa.large_string()).fill_null(text_scalar("").cast(pa.large_string())).combine_chunks()
+        longest = pc.max(pc.utf8_length(texts)).as_py() or 0
         if longest * len(column) > MOST_CHARACTERS:
             raise InputError(f"{place}: {longest:,} characters are too many in so long a table")
-        return np.array(texts, dtype=str)[coded.indices.to_numpy()]
+        values = np.empty(len(texts), f"U{longest or 1}")
+        blocks = [slice(start, start + _BLOCK_TEXTS) for start in range(0, len(texts), _BLOCK_TEXTS)]
+        for block, found in zip(blocks, in_threads(to_texts, map(texts.__getitem__, blocks)), strict=True):
+            values[block] = found
+        return values
     is_plain = (pa.types.is_integer(kind) or pa.types.is_boolean(kind)) and not column.null_count
     if is_plain or pa.types.is_floating(kind) or (pa.types.is_timestamp(kind) and not kind.tz):
         return column.to_numpy()

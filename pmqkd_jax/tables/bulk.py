@@ -21,9 +21,9 @@ from pyarrow import csv
 
 from pmqkd_jax.model.grid import Floats, Indices, Mask
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.tables.arrow import from_numbers, from_texts, in_threads, text_scalar, to_numbers
+from pmqkd_jax.tables.arrow import from_numbers, from_texts, in_threads, text_scalar, to_numbers, to_texts
 from pmqkd_jax.tables.cells import LONGEST_NUMBER, MISSING, MOST_CHARACTERS, read_number, unguarded
-from pmqkd_jax.tables.columns import OTHER_MARK, CellError, NumberColumn
+from pmqkd_jax.tables.columns import OTHER_MARK, CellError, NumberColumn, in_order_of_use
 from pmqkd_jax.tables.headers import Header
 from pmqkd_jax.tables.layout import Body, Sheet
 
@@ -53,10 +53,16 @@ def read_columns(sheet: Sheet, body: Body, headers: Sequence[Header]) -> dict[st
         pieces = list(_pieces(body))
         mark = _decimal_mark(split(*pieces[0]) if pieces else [], headers, sheet.default_mark)
         parts = list(in_threads(read, pieces))
-        columns = {
-            header.name: _number_column(column) if header.quantity else _text_column(column, is_first=not position)
-            for position, (header, column) in enumerate(zip(headers, zip(*parts, strict=True), strict=True))
-        }
+        columns: dict[str, NDArray[Any]] = {}
+        for position, (header, column) in enumerate(zip(headers, zip(*parts, strict=True), strict=True)):
+            found = (
+                _number_columns(column, header)
+                if header.quantity
+                else {header.name: _text_column(column, is_first=not position)}
+            )
+            if found.keys() & columns.keys():
+                raise _Irregular
+            columns |= found
     except (_Irregular, pa.ArrowInvalid, CellError, InputError):
         return None
     is_empty: Mask | bool = True  # empty rows must be skipped, which only the row-by-row reader does
@@ -112,19 +118,22 @@ def _decimal_mark(columns: list[pa.Array], headers: Sequence[Header], default: s
     return marks.pop()
 
 
-def _numbers(cells: pa.Array, header: Header, mark: str) -> Floats:
+def _numbers(cells: pa.Array, header: Header, mark: str) -> dict[str, Floats]:
+    """The values of each quantity that the cells' units select."""
     if pc.max(pc.binary_length(cells)).as_py() > LONGEST_NUMBER:
         raise _Irregular
     if cells[0] == cells[-1] and len(cells) > 1 and pc.all(pc.equal(cells, cells[0])).as_py():
-        return np.broadcast_to(_cell_by_cell(cells[:1], header, mark), len(cells))
-    values = _plain_numbers(cells, mark) if header.factor == 1 else None
+        return {name: np.broadcast_to(one, len(cells)) for name, one in _any_numbers(cells[:1], header, mark).items()}
+    # Arrow is slow to fail, so a sample goes first.
+    may_be_plain = header.factor == 1 and _plain_numbers(cells[:_SAMPLE_ROWS], mark) is not None
+    values = _plain_numbers(cells, mark) if may_be_plain else None
     if values is None:
-        return _cell_by_cell(cells, header, mark)
+        return _any_numbers(cells, header, mark)
     # Arrow reads 1e999 as infinity and accepts more spellings of NaN, so check those cells again.
     not_finite = np.flatnonzero(~np.isfinite(values))
     if len(not_finite):
-        _cell_by_cell(cells.take(from_numbers(not_finite)), header, mark)
-    return values
+        _any_numbers(cells.take(from_numbers(not_finite)), header, mark)
+    return {header.name: values}
 
 
 def _plain_numbers(cells: pa.Array, mark: str) -> Floats | None:
@@ -142,14 +151,25 @@ def _plain_numbers(cells: pa.Array, mark: str) -> Floats | None:
     return None
 
 
-def _cell_by_cell(cells: pa.Array, header: Header, mark: str) -> Floats:
-    """Parse each distinct cell once, by the rules of the row-by-row reader."""
+def _any_numbers(cells: pa.Array, header: Header, mark: str) -> dict[str, Floats]:
+    """Parse the distinct cells by the rules of the row-by-row reader."""
     coded, column = cells.dictionary_encode(), NumberColumn(header)
-    distinct = coded.dictionary.to_pylist()
-    column.extend(distinct, all_text=False)
-    if column.others or column.may_have(OTHER_MARK[mark]):
+    column.extend_texts(to_texts(coded.dictionary))
+    if column.may_have(OTHER_MARK[mark]):
         raise _Irregular
-    return column.finish({mark}, mark)[to_numbers(coded.indices)]
+    return {
+        name: values[to_numbers(coded.indices)] for name, values in column.split(column.finish({mark}, mark)).items()
+    }
+
+
+def _number_columns(parts: Sequence[dict[str, Floats]], header: Header) -> dict[str, Floats]:
+    """Join the pieces of a column, any of which may lack a quantity that another has."""
+    gaps = [np.broadcast_to(np.nan, len(next(iter(part.values())))) for part in parts]
+    columns = {
+        name: _number_column([part.get(name, gap) for part, gap in zip(parts, gaps, strict=True)])
+        for name in dict.fromkeys(itertools.chain(*parts))
+    }
+    return columns if [*columns] == [header.name] else in_order_of_use(columns)
 
 
 def _number_column(parts: Sequence[Floats]) -> Floats:

@@ -11,6 +11,7 @@ from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.units import split_unit, without_unit
 from pmqkd_jax.model.values import quantity_meant
 from pmqkd_jax.tables.cells import texts_of
+from pmqkd_jax.tables.columns import MANY_CELLS
 from pmqkd_jax.tables.headers import Header, Vocabulary
 from pmqkd_jax.tables.reader import Table, resolve_headers, typed_table
 
@@ -63,6 +64,12 @@ def unmasked(values: Any) -> Any:
 def _from_series(series: Any) -> Any:
     if hasattr(series.dtype, "units"):
         return series
+    if len(series) >= MANY_CELLS and getattr(series.dtype, "storage", None) == "pyarrow" and series.dtype.type is str:
+        import pyarrow as pa
+
+        from pmqkd_jax.tables.arrow import numpy_values
+
+        return numpy_values(pa.chunked_array(pa.array(series)), f"the column {series.name}")
     is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf"
     return series.to_numpy() if is_plain else series.astype(object).where(series.notna(), None).to_numpy()
 

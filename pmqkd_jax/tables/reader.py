@@ -18,7 +18,7 @@ from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.tables import notes
 from pmqkd_jax.tables.cells import MOST_CHARACTERS, texts_of, unguarded, visible
-from pmqkd_jax.tables.columns import CellError, NumberColumn
+from pmqkd_jax.tables.columns import MANY_CELLS, CellError, NumberColumn
 from pmqkd_jax.tables.decoding import read_bytes, source_name
 from pmqkd_jax.tables.headers import Header, Vocabulary
 from pmqkd_jax.tables.layout import Sheet, data_rows, text_sheet
@@ -185,7 +185,8 @@ def _in_bulk(sheet: Sheet, headers: list[Header | None]) -> Table | None:
     columns = read_columns(sheet, sheet.body, named) if sheet.body and named == headers else None
     if not (sheet.body and columns):
         return None
-    return Table(sheet.source, columns, sheet.body.first_row + np.arange(len(columns[named[0].name]), dtype=np.int64))
+    count = len(next(iter(columns.values())))
+    return Table(sheet.source, columns, sheet.body.first_row + np.arange(count, dtype=np.int64))
 
 
 def _read_columns(
@@ -198,7 +199,8 @@ def _read_columns(
     remaining = data_rows(
         sheet, vocabulary, starts_with_text=bool(headers[0] and headers[0].name in texts), complete=complete
     )
-    while block := list(itertools.islice(remaining, _BLOCK_ROWS)):
+    # A long table goes on in larger blocks, whose cells are parsed in groups.
+    while block := list(itertools.islice(remaining, _BLOCK_ROWS if len(rows) < MANY_CELLS else 2 * MANY_CELLS)):
         numbers, records = zip(*block, strict=True)
         rows += numbers
         for position, (header, cells) in enumerate(zip(headers, zip(*records, strict=True), strict=True)):

@@ -12,6 +12,7 @@ from pmqkd_jax.tables import bulk, reader
 from tests.tables.test_tables import SAME_TABLE
 
 NUMBERS = ["0", "12", "0.035", "1e12", "2.5E-3", "0.30000000000000004", "1.234", "inf", ""]
+UNITS = {"distance_km": [" km", "m"], "dark_count": ["Hz", " kHz", ""], "dark_count_hz": ["Hz"], "Distance (m)": [" m"]}
 ODD_NUMBERS = [
     *("0,5", "1,234", "1.234.567", "1 000", "1_000", " 7", "7 ", "+3", "-0", ".5", "5.", "1e", "1e999", "1e-999"),
     *("NaN", "nan(1)", "-nan", "N/A", "null", "Infinity", "-inf", "0x10", "1d3", "3%", "5 km", "10^12", "−1", "١"),
@@ -19,7 +20,7 @@ ODD_NUMBERS = [
 ]
 TEXTS = ["a", "Zürich", "b c", "007", ""]
 ODD_TEXTS = ["#3", "# note", " a", "a ", "'=1", " '=1", "' a ", '"a,b;c"', '"a""b"', 'a"b', '"a\nb"', '" a"', "\ufeffa"]
-HEADERS = ["name", "distance_km", "Distance (m)", "Misalignment [%]", "rounds", "dark_count", "note"]
+HEADERS = ["name", "distance_km", "Distance (m)", "Misalignment [%]", "rounds", "dark_count", "note", "dark_count_hz"]
 
 
 def outcome(data):
@@ -63,7 +64,12 @@ def random_table(draw):
 
     def cell(header):
         plain, odd = (TEXTS, ODD_TEXTS) if header in ("name", "note") else (NUMBERS, ODD_NUMBERS)
-        return draw.choice(odd) if draw.random() < oddness else draw.choice(plain).replace(".", mark)
+        return draw.choice(odd) if draw.random() < oddness else with_unit(draw.choice(plain).replace(".", mark), header)
+
+    def with_unit(text, header):
+        return text + draw.choice(UNITS.get(header, [""])) if has_units and text[-1:].isdigit() else text
+
+    has_units = draw.random() < 0.4
 
     rows = [delimiter.join(map(cell, headers)) for _ in range(draw.randint(1, 9))]
     if draw.random() < 0.15:
@@ -80,3 +86,12 @@ def random_table(draw):
 def test_random_tables_give_the_same_values_rows_warnings_and_errors(compare):
     draw = random.Random(0)
     assert 150 < sum(compare(random_table(draw)) for _ in range(800)) < 650
+
+
+def test_arrow_reads_units_even_where_they_select_another_quantity(compare):
+    rows = ["12.5 km,1e-8,1.5%"] * 5 + ["800 m,,2%"] * 5 + ["1.234 km,100Hz,0.01", "3 km,2 kHz,1%"] * 5
+    data = "\n".join(["distance_km,dark_count,misalignment", *rows]).encode()
+    assert compare(data)
+    columns = outcome(data)[0]
+    assert list(columns) == ["distance_km", "dark_count", "dark_count_hz", "misalignment"]
+    assert [cells[-1] for cells in columns.values()] == ["3.0", "nan", "2000.0", "0.01"]
