@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _Saved = TypeVar("_Saved", bound="Result | xr.Dataset")
 
-OUTPUT_HELP = "write .csv, .parquet, .json, .nc, .mat or .zarr; - is CSV on standard output"
+OUTPUT_HELP = "write .csv, .parquet, .json, .nc, .mat, .zarr or a LaTeX table, .tex; - is CSV on standard output"
 
 
 def write_result(save: Callable[[_Saved, str], None], result: _Saved, path: str) -> list[str]:

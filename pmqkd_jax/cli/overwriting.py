@@ -27,6 +27,10 @@ def _writer_of(path: str) -> tuple[str | None, bool]:
         with as_path(path).open(encoding="utf-8-sig", errors="replace") as file:
             header = {*file.readline(_LONGEST_HEADER).strip().split(",")}
         return next((command for command, columns in _COLUMNS.items() if columns & header), None), False
+    if as_path(path).suffix.lower() == ".tex":
+        from pmqkd_jax.formats.tex_file import study_in
+
+        return study_in(as_path(path)), True
 
     from pmqkd_jax.formats.results import open_result
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -14,14 +14,14 @@ from pmqkd_jax.atomic import PathLike, as_path, check_writable, checked_ending, 
 from pmqkd_jax.formats.contents import plain, reading, stamped
 from pmqkd_jax.formats.selection import selected
 from pmqkd_jax.model.messages import InputError
-from pmqkd_jax.tables.decoding import size_text
+from pmqkd_jax.tables.decoding import check_not_latex, size_text
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from pmqkd_jax.model.result import Result
 
-# Each module has `write(dataset, path)`, and `read(path)`, which may leave the values on disk.
+# Each module has `write(dataset, path)`. All but the last have `read(path)`, which may leave the values on disk.
 _FORMATS = {
     ".csv": "csv_file",
     ".parquet": "parquet_file",
@@ -29,6 +29,7 @@ _FORMATS = {
     ".nc": "netcdf_file",
     ".mat": "matlab_file",
     ".zarr": "zarr_store",
+    ".tex": "tex_file",
 }
 _TABLES = (".csv", ".parquet")  # written a block of rows at a time
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
@@ -42,7 +43,7 @@ def check_output(path: PathLike) -> None:
         return
     ending = _ending(path)
     check_writable(path, folder=ending == ".zarr")
-    if ending == ".zarr":
+    if ending in (".zarr", ".tex"):
         _module(ending).check_replaceable(as_path(path))
 
 
@@ -52,7 +53,8 @@ def save(result: xr.Dataset, path: PathLike) -> None:
     Args:
         result: A Dataset that a study returned, or one named variable of it.
         path: Its ending picks the format: .csv, .parquet, .json, .nc, .mat or .zarr. All but CSV also keep
-            units and attributes. "-" writes CSV to standard output.
+            units and attributes. "-" writes CSV to standard output. .tex writes a rounded table for a paper, which
+            needs LaTeX's booktabs and cannot be loaded.
 
     Raises:
         ValueError: If the ending is unknown, the path cannot be written, or the format cannot hold the result.
@@ -90,6 +92,7 @@ def write(dataset: xr.Dataset | Result, path: PathLike) -> None:
 
 def open_result(path: PathLike) -> xr.Dataset:
     """A saved result, whose values stay on disk where the format allows. Close it after use."""
+    check_not_latex(path)
     module = _module(_ending(path))
     if not is_standard_stream(path) and not os.path.exists(as_path(path)):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         raise InputError(f"cannot read {path}: No such file or directory")
@@ -124,7 +127,7 @@ def opened_for(
     outputs: Sequence[PathLike], path: PathLike, select: Mapping[str, object] | None = None
 ) -> Iterator[xr.Dataset]:
     """The selected result, ready for `write`. If all `outputs` are tables, it is streamed and has no size limit."""
-    if any(_ending(output) not in _TABLES for output in outputs):
+    if any(_ending(output) not in (*_TABLES, ".tex") for output in outputs):  # LaTeX refuses a large one unread
         yield stamped(load(path, select))
         return
     with open_result(path) as stored:
@@ -132,6 +135,11 @@ def opened_for(
             dataset = selected(stored, select or {}, str(path))
         dataset.encoding["source"] = str(path)  # for the message, should a part turn out to be damaged
         yield dataset
+
+
+def in_writing_order(paths: Iterable[str]) -> list[str]:
+    """Each path once, with LaTeX last: it refuses a large result, which the other files must not lose."""
+    return sorted(dict.fromkeys(paths), key=lambda path: _ending(path) == ".tex")
 
 
 def is_stored(path: PathLike) -> bool:

@@ -44,8 +44,17 @@ def _standard_input() -> AbstractContextManager[BinaryIO]:
     return nullcontext(sys.stdin.buffer if hasattr(sys.stdin, "buffer") else io.BytesIO(sys.stdin.read().encode()))
 
 
+def check_not_latex(path: PathLike) -> None:
+    if as_path(path).suffix.lower() == ".tex":
+        raise InputError(
+            f"cannot read {path}: a LaTeX table is rounded for print, and is only ever written. "
+            "Save the result as .nc or .csv too, and read that"
+        )
+
+
 def read_bytes(path: PathLike, most_bytes: int) -> bytes:
     """The content of a file, a pipe, or standard input for "-". A file above the limit is refused unread."""
+    check_not_latex(path)
     piped = is_standard_stream(path)
     try:
         with _standard_input() if piped else as_path(path).open("rb") as file:
