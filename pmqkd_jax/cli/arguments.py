@@ -2,25 +2,68 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import click
 
+from pmqkd_jax.cli.headings import Heading
 from pmqkd_jax.inputs.config import INPUT_FILES, Adapt, as_typed, name_value_pairs, stored_arguments, with_stored
 from pmqkd_jax.model.messages import InputError, warn
 
-config_option = click.option(
-    "--config",
-    metavar="FILE",
-    multiple=True,
-    help="TOML file with the flags of any command as keys; a later file overrides it, and flags override both",
+Callback = Callable[..., None]
+Decorator = Callable[[Callback], Callback]
+_headings: WeakKeyDictionary[click.Parameter, Heading] = WeakKeyDictionary()
+
+
+def listed_under(heading: Heading, option: click.Parameter) -> click.Parameter:
+    """`option`, which help now lists under `heading` unless it had one."""
+    _headings.setdefault(option, heading)
+    return option
+
+
+def under(heading: Heading, *decorators: Decorator) -> Decorator:
+    """One decorator that adds several options, which help lists in this order under `heading`."""
+
+    def apply(command: Callback) -> Callback:
+        before = len(getattr(command, "__click_params__", ()))  # where Click collects a function's options
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        for option in getattr(command, "__click_params__", ())[before:]:
+            listed_under(heading, option)
+        return command
+
+    return apply
+
+
+config_option = under(
+    Heading.INPUT,
+    click.option(
+        "--config",
+        metavar="FILE",
+        multiple=True,
+        help="TOML file with the flags of any command as keys; a later file overrides it, and flags override both",
+    ),
 )
 
 
 class Command(click.Command):
-    """A command that reports a repeated single-valued flag. Click alone would silently keep the last value."""
+    """A command whose help has headings, and which reports a flag that is repeated but takes one value."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[Heading, list[tuple[str, str]]] = {heading: [] for heading in Heading}
+        for option in self.get_params(ctx):
+            record = option.get_help_record(ctx) if isinstance(option, click.Option) else None
+            if record:
+                sections[_headings.get(option, Heading.OTHER)].append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading.value):
+                    formatter.write_dl(records)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # Click alone would silently keep the last value.
         used = self.make_parser(ctx).parse_args(list(args))[2]
         single = [one for one in used if isinstance(one, click.Option) and not (one.multiple or one.is_flag)]
         for option in dict.fromkeys(one for one in single if single.count(one) > 1):

@@ -11,8 +11,9 @@ from typing import Any
 import click
 
 from pmqkd_jax.atomic import as_path, check_writable, is_same_file, is_standard_stream, replacing
-from pmqkd_jax.cli.arguments import config_option, merged_arguments
+from pmqkd_jax.cli.arguments import Decorator, config_option, merged_arguments, under
 from pmqkd_jax.cli.delivery import OUTPUT_HELP, say_written, write_result
+from pmqkd_jax.cli.headings import Heading
 from pmqkd_jax.cli.options import (
     StudyCommand,
     choice_options,
@@ -20,7 +21,6 @@ from pmqkd_jax.cli.options import (
     list_option,
     protocol_option,
     quantity_options,
-    stacked,
     typed_protocol,
 )
 from pmqkd_jax.cli.overwriting import check_configured_output
@@ -39,16 +39,23 @@ _TIMING = ("clock_hz", "duration_s", "duty_cycle", "dead_time_ns", "pairing_inte
 
 _options = functools.partial(quantity_options, metavar="VALUE", known=QUANTITIES)
 _protocol = protocol_option(PROTOCOLS, "the protocol that the counts are of")
-_bound = list_option(
-    "--bound",
-    metavar="|".join(MEASURED_BOUNDS),
-    help="phase matching's decoy bound: chernoff is the paper's; joint and discrete are this project's, not peer "
-    f"reviewed  [default: {CHOICES['bound'].default}]",
+_bound = under(
+    Heading.PROTOCOL,
+    list_option(
+        "--bound",
+        metavar="|".join(MEASURED_BOUNDS),
+        help="phase matching's decoy bound: chernoff is the paper's; joint and discrete are this project's, not peer "
+        f"reviewed  [default: {CHOICES['bound'].default}]",
+    ),
 )
-_declared = stacked(
+_declared = under(
+    Heading.SETTINGS,
     click.argument("counts", nargs=-1, required=True),
     _protocol,
-    click.option("--pool", is_flag=True, help="take all blocks as one run; decide that before the counts are seen"),
+    under(
+        Heading.RUN,
+        click.option("--pool", is_flag=True, help="take all blocks as one run; decide that before the counts are seen"),
+    ),
     _options(_INTENSITIES[:2], absent="none; required, or each sender's own"),
     _options(PER_SENDER),
     _options(SOURCES),
@@ -69,14 +76,18 @@ _declared = stacked(
     _options(["tilt", "slack"], absent="chosen like the groups"),
     choice_options(["concentration"]),
     _options([*_SECURITY, "leaked_bits", *_TIMING]),
-    list_option(
-        "--rounds", metavar="VALUE", help="all rounds of the run, or of each block  [default: from the rounds sent]"
+    under(
+        Heading.RUN,
+        list_option(
+            "--rounds", metavar="VALUE", help="all rounds of the run, or of each block  [default: from the rounds sent]"
+        ),
     ),
 )
 
 
-def _delivery(output_help: str, plot_help: str) -> Any:
-    return stacked(
+def _delivery(output_help: str, plot_help: str) -> Decorator:
+    return under(
+        Heading.OUTPUT,
         config_option,
         click.option("--json", "as_json", is_flag=True, help="print one JSON object in place of the report"),
         click.option("-o", "--output", metavar="FILE", multiple=True, help=output_help),
@@ -102,10 +113,10 @@ def _check_destinations(counts: Sequence[str], tables: Sequence[str], figures: S
 def _deliver(one: Any, table: Result, tables: Sequence[str], as_json: bool, remarks: str = "") -> list[str]:
     """Write the `table` of blocks, and print it or the report of the `one` run. Gives what was written."""
     from pmqkd_jax.cli.summary import summary
-    from pmqkd_jax.formats.results import save_plain
+    from pmqkd_jax.formats.results import in_writing_order, save_plain
     from pmqkd_jax.lab.result import strict_json
 
-    written = [text for path in tables for text in write_result(save_plain, table, path)]
+    written = [text for path in in_writing_order(tables) for text in write_result(save_plain, table, path)]
     if as_json:
         columns = {name: variable.values.tolist() for name, variable in (table.coords | table.data_vars).items()}
         click.echo(json.dumps(strict_json(table.attrs | columns) if one is None else one.to_dict(), indent=2))
@@ -155,11 +166,14 @@ def analyze(counts: Sequence[str], as_json: bool, output: Sequence[str], plot: S
 
 
 @click.command(cls=StudyCommand)
-@list_option(
-    "--free",
-    metavar="NAMES",
-    help="the link parameters to find  [default: loss_db, misalignment, dark_count and drift_deg, unless a flag "
-    "gives one]",
+@under(
+    Heading.QUESTION,
+    list_option(
+        "--free",
+        metavar="NAMES",
+        help="the link parameters to find  [default: loss_db, misalignment, dark_count and drift_deg, unless a flag "
+        "gives one]",
+    ),
 )
 @_declared
 @_options(name for name in LINK if name not in (*SOURCES, *_SECURITY, *_TIMING, "rounds", "min_elevation_deg", BLOCK))
@@ -198,25 +212,42 @@ def fit(counts: Sequence[str], as_json: bool, output: Sequence[str], plot: Seque
 @click.command(cls=StudyCommand)
 @_protocol
 @_options(name for name in LINK if name not in ("rounds", "min_elevation_deg", BLOCK))
-@list_option(
-    "--rounds", metavar="VALUE", help="rounds sent, N  [required, or --duration-s; valid: a whole number up to 1e16]"
+@under(
+    Heading.RUN,
+    list_option(
+        "--rounds",
+        metavar="VALUE",
+        help="rounds sent, N  [required, or --duration-s; valid: a whole number up to 1e16]",
+    ),
 )
 @_bound
 @choice_options(["phase_reference", "concentration"])
 @_options(SETTINGS, absent="optimised")
-@click.option("--per-sender", is_flag=True, help="let the senders of sns and mode_pairing differ on equal arms too")
-@list_option(
-    "--drift-deg",
-    metavar="VALUES",
-    help="phase of Bob's light against Alice's; a list or start:stop:step shares the run equally  "
-    "[unit: degree; default: 0]",
+@under(
+    Heading.SETTINGS,
+    click.option("--per-sender", is_flag=True, help="let the senders of sns and mode_pairing differ on equal arms too"),
 )
-@click.option("--post-compensate", is_flag=True, help="shift the groups by the slice nearest to the drift")
-@click.option("--runs", type=int, help="draw so many runs, and number them in a column block  [default: one]")
-@click.option("--seed", type=int, help="the same seed gives the same counts  [default: fresh, and printed]")
+@under(
+    Heading.HARDWARE,
+    list_option(
+        "--drift-deg",
+        metavar="VALUES",
+        help="phase of Bob's light against Alice's; a list or start:stop:step shares the run equally  "
+        "[unit: degree; default: 0]",
+    ),
+)
+@under(
+    Heading.PROTOCOL,
+    click.option("--post-compensate", is_flag=True, help="shift the groups by the slice nearest to the drift"),
+)
 @config_option
-@click.option(
-    "-o", "--output", metavar="FILE", multiple=True, help="write this .csv file  [default: -, standard output]"
+@under(
+    Heading.OUTPUT,
+    click.option(
+        "-o", "--output", metavar="FILE", multiple=True, help="write this .csv file  [default: -, standard output]"
+    ),
+    click.option("--runs", type=int, help="draw so many runs, and number them in a column block  [default: one]"),
+    click.option("--seed", type=int, help="the same seed gives the same counts  [default: fresh, and printed]"),
 )
 def simulate(**flags: Any) -> None:
     """Draw the counts of a run, and print its analyze command.

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import click
 
 from pmqkd_jax.atomic import as_path
-from pmqkd_jax.cli.arguments import Command, config_option
+from pmqkd_jax.cli.arguments import Callback, Command, Decorator, config_option, listed_under, under
+from pmqkd_jax.cli.headings import Heading, heading_of
 from pmqkd_jax.engine.cache import CACHE_OFF, CACHE_VARIABLE, check_local
 from pmqkd_jax.engine.devices import DEVICE_OPTIONS
 from pmqkd_jax.inputs.sharing import MOST_LINKS, OBJECTIVE
@@ -21,8 +22,6 @@ from pmqkd_jax.model.variants import merged
 from pmqkd_jax.protocols.loading import names_a_file, protocol_from, split_options
 from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, QUANTITIES, SETTINGS, valid_ranges
 
-_Callback = Callable[..., None]
-Decorator = Callable[[_Callback], _Callback]
 # Keys of a context's `meta`.
 _USER_PROTOCOLS, _TYPED_PROTOCOLS, _USER_OPTIONS = "pmqkd.protocols", "pmqkd.typed", "pmqkd.options"
 
@@ -39,7 +38,7 @@ def flag_of(name: str) -> str:
 def stacked(*decorators: Decorator) -> Decorator:
     """One decorator that adds several options, which help lists in this order."""
 
-    def apply(command: _Callback) -> _Callback:
+    def apply(command: Callback) -> Callback:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -57,11 +56,11 @@ def list_option(*names: str, **fields: Any) -> Decorator:
     return click.option(*names, multiple=True, callback=_joined, **fields)
 
 
-def _quantity_fields(quantity: Quantity, metavar: str, absent: str, valid: str) -> dict[str, Any]:
+def _quantity_fields(quantity: Quantity, metavar: str, absent: str, valid: str = "") -> dict[str, Any]:
     """Click's keywords for a quantity's flag. Help shows `absent` as the default if the quantity has none."""
     unit = "no unit" if quantity.units == "1" else f"unit: {quantity.units}"
     default = absent if quantity.default is None else f"{quantity.default:g}"
-    text = f"{quantity.description}  [{unit}; default: {default}; valid: {valid}]".lstrip()
+    text = f"{quantity.description}  [{unit}; default: {default}; valid: {valid or quantity.valid_range}]".lstrip()
     return {"metavar": metavar, "multiple": True, "callback": _joined, "help": text}
 
 
@@ -71,8 +70,9 @@ def quantity_options(
     """A flag for each name. Its quantity is looked up in `known`, or else in the built-in protocols."""
 
     def option(name: str) -> Decorator:
-        quantity, valid = (known[name], known[name].valid_range) if known else (QUANTITIES[name], valid_ranges(name))
-        return click.option(flag_of(name), **_quantity_fields(quantity, metavar, absent, valid))
+        quantity, valid = (known[name], "") if known else (QUANTITIES[name], valid_ranges(name))
+        flag = click.option(flag_of(name), **_quantity_fields(quantity, metavar, absent, valid))
+        return under(heading_of(quantity), flag)
 
     return stacked(*map(option, names))
 
@@ -87,13 +87,14 @@ def choice_options(names: Iterable[str] = CHOICES) -> Decorator:
         text = f"{choice.description}  [default: {choice.default}]"
         return list_option(flag_of(name), metavar="|".join(choice.options), help=text)
 
-    return stacked(*map(option, names))
+    return under(Heading.PROTOCOL, *map(option, names))
 
 
 def protocol_option(names: Iterable[str], description: str) -> Decorator:
     text = f"{description}, or your own, whose names become flags  [default: {CHOICES['protocol'].default}]"
     metavar = "|".join([*names, "FILE.py:NAME"])
-    return click.option("--protocol", metavar=metavar, help=text, multiple=True, callback=_protocol_value)
+    flag = click.option("--protocol", metavar=metavar, help=text, multiple=True, callback=_protocol_value)
+    return under(Heading.PROTOCOL, flag)
 
 
 def typed_protocol() -> str | None:
@@ -126,13 +127,15 @@ class StudyCommand(Command):
             ctx.meta[_USER_OPTIONS], ctx.meta[_TYPED_PROTOCOLS] = self._user_options(protocols), ",".join(items)
         return super().parse_args(ctx, args)
 
-    def _user_options(self, protocols: list[Protocol]) -> list[click.Option]:
+    def _user_options(self, protocols: list[Protocol]) -> list[click.Parameter]:
         takes_settings = self.name in ("evaluate", "analyze", "fit")
         absent = {"parameter": "none, required", "setting": "none" if takes_settings else "optimised"}
         users = (protocol for protocol in protocols if not protocol.is_built_in)
         names = {one.name for protocol in users for one in protocol.own if one.name not in protocol.general}
         return [
-            click.Option([flag_of(name), name], **_quantity_fields(one, "VALUES", absent[one.role], one.valid_range))
+            listed_under(
+                Heading.OWN, click.Option([flag_of(name), name], **_quantity_fields(one, "VALUES", absent[one.role]))
+            )
             for name, one in merged(side_by_side(protocols), "quantities").items()
             if name in names and one.role in absent
         ]
@@ -154,7 +157,8 @@ def _set_cache(context: click.Context, option: click.Parameter, value: str | boo
         os.environ[CACHE_VARIABLE] = str(as_path(value).absolute())
 
 
-machine_options = stacked(
+machine_options = under(
+    Heading.COMPUTING,
     click.option("--device", metavar="|".join(DEVICE_OPTIONS), help="where to compute  [default: auto]"),
     click.option(
         "--cache-dir",
@@ -167,12 +171,14 @@ machine_options = stacked(
 )
 
 
-sensitivity_option = click.option(
-    "--sensitivity", is_flag=True, help="add d ln R / d ln x for each continuous link parameter x"
+sensitivity_option = under(
+    Heading.OUTPUT,
+    click.option("--sensitivity", is_flag=True, help="add d ln R / d ln x for each continuous link parameter x"),
 )
 
 
-sharing_options = stacked(
+sharing_options = under(
+    Heading.SEARCH,
     list_option(
         "--shared",
         metavar="NAMES",
@@ -190,7 +196,8 @@ sharing_options = stacked(
 def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Decorator:
     """The flags that describe the links, and those that pin or confine their settings."""
     within = click.option("--within", multiple=True, metavar="NAME=LOW:HIGH", help="confine a setting; may be repeated")
-    profile = stacked(
+    profile = under(
+        Heading.PROFILE,
         click.option(
             "--profile",
             metavar="FILE",
@@ -200,9 +207,11 @@ def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Dec
             "--bridge-gaps", is_flag=True, help="count a long step between a profile's rows as time with light"
         ),
     )
-    return stacked(
-        quantity_options(name for name in PARAMETERS if name not in without),
+    return under(
+        Heading.SEARCH,
         choice_options(),
+        *([] if "profile" in without else [profile]),
+        quantity_options(name for name in PARAMETERS if name not in without),
         quantity_options(
             (name for name in SETTINGS if name not in without), absent="optimised" if optimised else "none"
         ),
@@ -212,12 +221,14 @@ def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Dec
             is_flag=True,
             help="report each sender's own settings, and let those of sns and mode_pairing differ on equal arms too",
         ),
-        click.option(
-            "--points",
-            metavar="FILE",
-            help="table with one link a row, or - for standard input; flags fill in absent columns",
+        under(
+            Heading.INPUT,
+            click.option(
+                "--points",
+                metavar="FILE",
+                help="table with one link a row, or - for standard input; flags fill in absent columns",
+            ),
         ),
-        *([] if "profile" in without else [profile]),
         list_option(
             "--best",
             metavar="NAMES",

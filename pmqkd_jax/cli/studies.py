@@ -7,9 +7,10 @@ from typing import Any
 import click
 
 from pmqkd_jax.atomic import is_same_file
-from pmqkd_jax.cli.arguments import merged_arguments
+from pmqkd_jax.cli.arguments import merged_arguments, under
 from pmqkd_jax.cli.delivery import OUTPUT_HELP, say_written, write_result
 from pmqkd_jax.cli.figures import figure_options
+from pmqkd_jax.cli.headings import Heading
 from pmqkd_jax.cli.options import (
     VALUES_HELP,
     StudyCommand,
@@ -17,7 +18,6 @@ from pmqkd_jax.cli.options import (
     list_option,
     sensitivity_option,
     sharing_options,
-    stacked,
     study_options,
     user_flag_names,
 )
@@ -43,7 +43,8 @@ _OPTIONS = (
     "device",
     "config",
 )
-_outputs = stacked(
+_outputs = under(
+    Heading.OUTPUT,
     click.option(
         "-o",
         "--output",
@@ -51,13 +52,16 @@ _outputs = stacked(
         multiple=True,
         help=f"{OUTPUT_HELP}  [default: print a short table]",
     ),
-    click.option(
-        "--plot",
-        metavar="FILE",
-        multiple=True,
-        help="draw the result as .png, .pdf or .svg, with the flags that follow",
+    under(
+        Heading.PLOT,
+        click.option(
+            "--plot",
+            metavar="FILE",
+            multiple=True,
+            help="draw the result as .png, .pdf or .svg, with the flags that follow",
+        ),
+        figure_options,
     ),
-    figure_options,
 )
 
 
@@ -90,7 +94,7 @@ def _checked_destinations(
 
 def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> None:
     """Check the output paths, run the study, and write or print its result."""
-    from pmqkd_jax.formats.results import save_plain
+    from pmqkd_jax.formats.results import in_writing_order, save_plain
     from pmqkd_jax.studies.runner import run_study
 
     arguments = merged_arguments(flags, parameter)
@@ -99,7 +103,7 @@ def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> Non
     if study == "limits" and not outputs:
         options["in_db"] = True
     result, written = run_study(study, arguments, unknown=parameter, progress=True, **options), []
-    for output in outputs:
+    for output in in_writing_order(outputs):
         written += write_result(save_plain, result, output)
     if not outputs:
         from pmqkd_jax.cli.summary import summary
@@ -135,7 +139,7 @@ def evaluate(**flags: Any) -> None:
 
 @click.command(cls=StudyCommand, epilog=VALUES_HELP)
 @study_options(without=("distance_km", "loss_db", "profile", "min_elevation_deg", *WINDOW))
-@click.option("--in-db", is_flag=True, help="write the limits as losses too, such as reach_db")
+@under(Heading.OUTPUT, click.option("--in-db", is_flag=True, help="write the limits as losses too, such as reach_db"))
 @_outputs
 def limits(**flags: Any) -> None:
     """Find the reach, and where the rate passes PLOB.
@@ -147,10 +151,14 @@ def limits(**flags: Any) -> None:
 
 @click.command(cls=StudyCommand, epilog=VALUES_HELP)
 @click.argument("parameter")
-@list_option(
-    "--target",
-    metavar="VALUES|plob|plob_fibre",
-    help="what to meet; 0 is any key at all  [unit: bit/round, or as in 100bit/s and 1Mbit; or a column of --points]",
+@under(
+    Heading.QUESTION,
+    list_option(
+        "--target",
+        metavar="VALUES|plob|plob_fibre",
+        help="what to meet; 0 is any key at all  "
+        "[unit: bit/round, or as in 100bit/s and 1Mbit; or a column of --points]",
+    ),
 )
 @study_options()
 @sharing_options

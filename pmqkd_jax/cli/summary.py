@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+import shutil
+import sys
 import textwrap
+import unicodedata
 
 import numpy as np
 
-from pmqkd_jax.model.arms import sides_given
+from pmqkd_jax.formats.overview import is_idle_setting, remarks, side_by_side, tell_rows_apart
 from pmqkd_jax.model.grid import Indices
 from pmqkd_jax.model.result import Result
-from pmqkd_jax.protocols.register import CHOICES, is_setting, quantity_of
+from pmqkd_jax.protocols.register import CHOICES, quantity_of
 
 _MOST_ROWS = 21
+_WIDEST_INPUTS = 100
+_GAP = "  "
 
 
 def _cell(value: object) -> str:
@@ -34,6 +39,42 @@ def _sample(sizes: dict[str, int]) -> dict[str, Indices]:
     return {dim: along.ravel() for dim, along in zip(sizes, mesh, strict=True)}
 
 
+def _terminal_width() -> int | None:
+    """None if the output goes to a file or a program, which must get one table whatever its width."""
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+
+
+def _length(text: str) -> int:
+    """The width on a terminal, where Chinese and Japanese letters take two places."""
+    return sum(1 + (unicodedata.east_asian_width(one) in "WF") for one in text if not unicodedata.combining(one))
+
+
+def _wrapped(text: str, width: int | None, indent: int = 0) -> list[str]:
+    return textwrap.wrap(text, width, subsequent_indent=" " * min(indent, width // 2)) if width else [text]
+
+
+def _table(columns: dict[str, list[str]], naming: list[str], width: int | None) -> list[str]:
+    """Columns that do not fit continue below, beside the `naming` ones again, or else beside the rows' numbers."""
+    widths = {name: max(map(_length, (name, *cells))) + len(_GAP) for name, cells in columns.items()}
+    parts = [list(columns)]
+    if width and sum(widths.values()) > width + len(_GAP):
+        if not (
+            2 * sum(widths[name] for name in naming) <= width and tell_rows_apart(map(columns.__getitem__, naming))
+        ):
+            numbers = [str(row + 1) for row in range(len(columns[parts[0][0]]))]
+            naming, columns, widths = ["#"], columns | {"#": numbers}, widths | {"#": len(numbers[-1]) + len(_GAP)}
+        parts = side_by_side(widths, naming, width + len(_GAP))
+    lines = []
+    for names in parts:
+        lines.append("")
+        for row in (names, *zip(*(columns[name] for name in names), strict=True)):
+            cells = (" " * (widths[name] - _length(cell)) + cell for name, cell in zip(names, row, strict=True))
+            line = "".join(cells).removeprefix(_GAP)
+            # A single cell can be wider than the terminal.
+            lines += _wrapped(_GAP.join(row), width, len(_GAP)) if width and _length(line) > width else [line]
+    return lines
+
+
 def summary(result: Result) -> str:
     """The inputs that all points share, followed by a table of evenly spaced points."""
     sizes = result.sizes
@@ -51,27 +92,20 @@ def summary(result: Result) -> str:
             continue
         cells = np.broadcast_to(values[tuple(indices[dim] for dim in variable.dims)], rows).tolist()
         attrs = result.described[name]
-        quantity = quantity_of(name, attrs)
-        # Hide the settings whose value follows from the arms being equal.
-        implied = None if sides_given([*result.coords, *result.data_vars]) else getattr(quantity, "on_equal_arms", None)
-        unused = is_setting(name, attrs) and all(math.isnan(cell) or cell == implied for cell in cells)
-        if not (unused or (quantity.minor and count > 1)):
+        is_idle = is_idle_setting(name, attrs, cells, [*result.coords, *result.data_vars])
+        if not (is_idle or (quantity_of(name, attrs).minor and count > 1)):
             columns[name] = [_cell(cell) for cell in cells]
 
-    lines = [*textwrap.wrap("  ".join(shared), 100), ""]
+    width = _terminal_width()
+    lines = textwrap.wrap(_GAP.join(shared), min(width or _WIDEST_INPUTS, _WIDEST_INPUTS))
     if count == 1:
-        width = max(map(len, columns))
-        lines += [f"{name:<{width}}  {cells[0]}" for name, cells in columns.items()]
+        indent = max(map(len, columns)) + len(_GAP)
+        lines.append("")
+        for name, cells in columns.items():
+            lines += _wrapped(name.ljust(indent) + cells[0], width, indent)
     else:
-        widths = [max(len(name), *map(len, cells)) for name, cells in columns.items()]
-        for row in (columns, *zip(*columns.values(), strict=True)):
-            lines.append("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
-    crossing = result.attrs.get("crossing")
-    if crossing:
-        lines.append(f"\nThe rate crosses the bound twice; this is the {crossing} crossing.")
-    if "shared" in result.attrs:
-        along = result.attrs["shared"].replace(",", " and ")
-        lines.append(f"\nAll links along {along} share their settings, for the objective {result.attrs['objective']}.")
-    if rows < count:
-        lines.append(f"\n{rows} of {count:,} points are shown; -o FILE writes them all.")
+        lines += _table(columns, [name for name in columns if name in (*sizes, "name")], width)
+    sampled = [f"{rows} of {count:,} points are shown; -o FILE writes them all."] if rows < count else []
+    for sentence in (*remarks(result.attrs), *sampled):
+        lines += ["", *_wrapped(sentence, width)]
     return "\n".join(lines)

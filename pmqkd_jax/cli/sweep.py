@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from pmqkd_jax.cli.arguments import merged_arguments
+from pmqkd_jax.cli.arguments import merged_arguments, under
+from pmqkd_jax.cli.headings import Heading
 from pmqkd_jax.cli.options import (
     VALUES_HELP,
     StudyCommand,
@@ -24,11 +25,17 @@ from pmqkd_jax.model.values import parse_number
 @study_options()
 @sharing_options
 @sensitivity_option
-@click.option("-o", "--output", metavar="STORE.zarr", help="the store to make, or to resume  [required]")
-@list_option("--variables", metavar="NAMES", help="comma list of the results to store  [default: all]")
-@click.option("--scheduler", metavar="ADDRESS", help="join this Dask cluster, such as tcp://host:8786")
-@click.option("--workers", metavar="N", type=int, help="start N Dask workers on this machine")
-@click.option("--chunk-points", metavar="N", help="most points in a chunk  [default: to suit the hardware]")
+@under(
+    Heading.OUTPUT,
+    click.option("-o", "--output", metavar="STORE.zarr", help="the store to make, or to resume  [required]"),
+    list_option("--variables", metavar="NAMES", help="comma list of the results to store  [default: all]"),
+)
+@under(
+    Heading.COMPUTING,
+    click.option("--scheduler", metavar="ADDRESS", help="join this Dask cluster, such as tcp://host:8786"),
+    click.option("--workers", metavar="N", type=int, help="start N Dask workers on this machine"),
+    click.option("--chunk-points", metavar="N", help="most points in a chunk  [default: to suit the hardware]"),
+)
 def sweep(**flags: Any) -> None:
     """Optimise a grid of up to 1e10 points into a Zarr store.
 
