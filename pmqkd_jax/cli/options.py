@@ -157,9 +157,7 @@ def _set_cache(context: click.Context, option: click.Parameter, value: str | boo
         os.environ[CACHE_VARIABLE] = str(as_path(value).absolute())
 
 
-machine_options = under(
-    Heading.COMPUTING,
-    click.option("--device", metavar="|".join(DEVICE_OPTIONS), help="where to compute  [default: auto]"),
+compiling_options = stacked(
     click.option(
         "--cache-dir",
         metavar="FOLDER",
@@ -168,6 +166,11 @@ machine_options = under(
         help=f"where compiled code is kept  [default: ${CACHE_VARIABLE}, or the user's cache folder]",
     ),
     click.option("--no-cache", is_flag=True, expose_value=False, callback=_set_cache, help="keep no compiled code"),
+)
+machine_options = under(
+    Heading.COMPUTING,
+    click.option("--device", metavar="|".join(DEVICE_OPTIONS), help="where to compute  [default: auto]"),
+    compiling_options,
 )
 
 
