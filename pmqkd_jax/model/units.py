@@ -126,6 +126,12 @@ def factor_of(quantity: Quantity, unit: str) -> Decimal:
     raise InputError(f"the unit {unit!r} cannot be converted: {quantity.name} is {takes}")
 
 
+def usual_spelling(quantity: Quantity, unit: str) -> str:
+    """A unit of `quantity` as it is printed, such as GHz for ghz; "" if it is none."""
+    factor = _factor(quantity, unit) if unit else None
+    return next((known for known, size in _factors(quantity).items() if size == factor and known != "1"), "")
+
+
 def split_unit(quantity: Quantity, value: Any, *, quietly: bool = False) -> tuple[Any, str]:
     """The numbers and the unit of a pint or astropy quantity, a timedelta or a DataArray; no unit for anything else."""
     if hasattr(value, "dims") and hasattr(value, "attrs"):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal, DecimalException
 
@@ -104,16 +105,17 @@ def parse_interval(quantity: Quantity, text: str) -> tuple[float, float]:
     return parse_number(quantity, ends[0]), parse_number(quantity, ends[1])
 
 
+def numbers_and_units(quantity: Quantity, value: object) -> Sequence[tuple[object, str]]:
+    """The numbers that `value` is written with, as text or as they are, each with its unit or ""."""
+    if isinstance(value, str):
+        return [pair for part in value.split(",") for pair in _numbers_and_units(_with_shared_unit(part))]
+    items = value if isinstance(value, list | tuple) else [value]
+    return [_number_and_unit(x) if isinstance(x, str) else split_unit(quantity, x, quietly=True) for x in items]
+
+
 def quantity_meant(quantity: Quantity, value: object) -> Quantity:
     """The quantity that the unit of `value` implies: `quantity` itself, or one that can be given instead of it."""
-    if isinstance(value, str):
-        pairs = [pair for part in value.split(",") for pair in _numbers_and_units(_with_shared_unit(part))]
-    else:
-        items = value if isinstance(value, list | tuple) else [value]
-        pairs = [
-            _number_and_unit(item) if isinstance(item, str) else split_unit(quantity, item, quietly=True)
-            for item in items
-        ]
+    pairs = numbers_and_units(quantity, value)
     meant = {quantity_for(quantity, unit) for number, unit in pairs if unit or not _needs_no_unit(number)}
     if len(meant) > 1:
         kinds = " and ".join(sorted("plain numbers" if one.units == "1" else one.units for one in meant))
