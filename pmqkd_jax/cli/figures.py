@@ -20,7 +20,9 @@ figure_options = stacked(
     click.option(
         "--y", metavar="NAME", callback=_underscored, help="result to draw; a heat map's colour  [default: key_rate]"
     ),
-    click.option("--kind", metavar="|".join(KINDS), help="[default: heatmap for two long axes, or else lines]"),
+    click.option(
+        "--kind", metavar="|".join(KINDS), help="[default: heatmap for two long or labelled axes, or else lines]"
+    ),
     click.option("--xlim", metavar="LOW:HIGH", help="limits of the x axis, such as 0:400 or 1%:5%; an end may be open"),
     click.option("--ylim", metavar="LOW:HIGH", help="limits of the y axis, such as 1e-9:"),
     click.option("--clim", metavar="LOW:HIGH", help="limits of a heat map's colours"),
@@ -33,4 +35,9 @@ figure_options = stacked(
     click.option("--math", is_flag=True, help="set $...$ in titles, labels and names as mathematics"),
     click.option("--plob", metavar="|".join(PLOBS), help="the bound to draw  [default: plob, detectors included]"),
     click.option("--measured", metavar="FILE", help="table of measured points to draw over the result"),
+    click.option(
+        "--ratio-to",
+        metavar="CURVE",
+        help="divide each curve by this one: pm, rounds=1e12, a file or its label, or plob",
+    ),
 )

@@ -11,7 +11,10 @@ from pmqkd_jax.model.common import POINT, WEIGHT
 from pmqkd_jax.model.grid import Grid, Indices, Variable
 from pmqkd_jax.model.messages import InputError
 
-_FREE_TEXT = ("note", "remark", "comment", "description")
+
+def is_remark(name: str) -> bool:
+    """Whether a column is free text, which says nothing of what its row stands for."""
+    return name.lower().startswith(("note", "remark", "comment", "description"))
 
 
 def text_columns(grid: Grid) -> list[str]:
@@ -20,7 +23,7 @@ def text_columns(grid: Grid) -> list[str]:
     return [name for name in along if name not in (POINT, WEIGHT.name)]
 
 
-def _numbered(columns: Sequence[np.ndarray], count: int) -> tuple[Indices, Indices]:
+def numbered(columns: Sequence[np.ndarray], count: int) -> tuple[Indices, Indices]:
     """Number the distinct combinations of cells as they appear. Returns each row's number, and each one's first row."""
     codes = np.zeros(count, np.intp)
     for cells in columns:
@@ -34,14 +37,14 @@ def _link_columns(grid: Grid, names: Sequence[str]) -> list[str]:
     count, candidates = grid.sizes[POINT], [grid.labels[name].values for name in names]
 
     def distinct(*columns: np.ndarray) -> int:
-        return len(_numbered(columns, count)[1])
+        return len(numbered(columns, count)[1])
 
     def names_link(cells: np.ndarray) -> bool:
         if distinct(cells) == 1 or distinct(*candidates) == 1:
             return True
         return distinct(cells) < count and distinct(cells, *candidates) > distinct(*candidates)
 
-    others = (name for name in text_columns(grid) if name not in names and not name.lower().startswith(_FREE_TEXT))
+    others = (name for name in text_columns(grid) if name not in names and not is_remark(name))
     return [name for name in others if names_link(grid.labels[name].values)]
 
 
@@ -64,14 +67,14 @@ def unstacked(grid: Grid, names: Sequence[str]) -> Grid:
         if is_empty.any():
             raise InputError(f"{subject}: the column {name} has an empty cell, at point {is_empty.argmax() + 1}")
     groups = {POINT: keys} | {name: [name] for name in names}
-    numbered = {dim: _numbered([grid.labels[name].values for name in own], count) for dim, own in groups.items()}
-    shape = tuple(len(firsts) for _, firsts in numbered.values())
-    places = np.ravel_multi_index([codes for codes, _ in numbered.values()], shape)
+    numbers = {dim: numbered([grid.labels[name].values for name in own], count) for dim, own in groups.items()}
+    shape = tuple(len(firsts) for _, firsts in numbers.values())
+    places = np.ravel_multi_index([codes for codes, _ in numbers.values()], shape)
     # With more cells than rows, one of the first count + 1 is certain to be empty.
     uses = np.bincount(places[places <= count], minlength=min(math.prod(shape), count + 1))
     if (uses != 1).any():
         place = int((uses != 1).argmax())
-        along = zip(groups.values(), numbered.values(), np.unravel_index(place, shape), strict=True)
+        along = zip(groups.values(), numbers.values(), np.unravel_index(place, shape), strict=True)
         cells = [(name, grid.labels[name].values[firsts[index]]) for own, (_, firsts), index in along for name in own]
         row = ", ".join(f"{name} = {cell}" for name, cell in cells)
         if uses[place]:

@@ -29,7 +29,7 @@ OTHER_KEYS = frozenset({
     "shared", "objective", "variables", "scheduler", "workers", "chunk_points",
     "per_sender", "kept_groups", "slack", "leaked_bits", "drift_deg", "post_compensate", "seed", "runs", "pool", "free",
     "select", "labels", "x", "y", "kind", "xlim", "ylim", "clim", "size", "title", "xlabel", "ylabel", "math",
-    "plob", "measured",
+    "plob", "measured", "ratio_to",
 })  # fmt: skip
 _SWITCHES = {"sensitivity", "in_db", "post_compensate", "math", "bridge_gaps", "per_sender", "pool"}
 INPUT_FILES = ("points", "profile", "measured")

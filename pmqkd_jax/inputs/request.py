@@ -27,6 +27,7 @@ from pmqkd_jax.model.protocol import Choices
 from pmqkd_jax.model.relations import derived
 from pmqkd_jax.model.study import Study
 from pmqkd_jax.model.variants import Variants
+from pmqkd_jax.model.wording import Wording
 
 # Typical numbers of searches: for an unknown, for the window of a pass, and for a shared or assured design.
 _TRIALS, _WINDOWS, _DESIGN_STEPS = 16, 8, 16
@@ -45,6 +46,7 @@ class Request:
     fault: str | None  # what is wrong with the first invalid point
     unmodelled: dict[str, list[str]]  # inputs, each with the protocols of a list that do not model it
     sharing: Sharing
+    wording: Wording
     sensitivity: bool = False
     in_db: bool = False  # whether `limits` reports losses too
 

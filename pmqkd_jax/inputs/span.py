@@ -22,6 +22,7 @@ from pmqkd_jax.model.arms import ARM_INPUTS
 from pmqkd_jax.model.grid import Grid, Variable
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.relations import derived
+from pmqkd_jax.model.wording import Wording
 from pmqkd_jax.protocols.register import CHOICES
 
 
@@ -98,7 +99,10 @@ def span(checked: Checked) -> Request:
         )
     notes = tuple(name for name in merged.labels if name != "name" and name in grid.labels)
     sharing = sharing_of(merged, grid, argmax, scope)
-    return Request(call.study, grid, scope, argmax, origins, unknown, merged.against, notes, fault, unmodelled, sharing)
+    wording = Wording.of_call(merged.values, variants.quantities, variants.protocols)
+    return Request(
+        call.study, grid, scope, argmax, origins, unknown, merged.against, notes, fault, unmodelled, sharing, wording
+    )
 
 
 def make_request(call: Call, limit: SizeLimit = IN_MEMORY) -> Request:

@@ -18,7 +18,7 @@ from pmqkd_jax.plots.layout import FEW
 from pmqkd_jax.plots.scales import RATES, Scale, has_log_scale, quantity_in
 from pmqkd_jax.plots.slices import Slice
 from pmqkd_jax.plots.styles import Style
-from pmqkd_jax.plots.text import MATHTEXT
+from pmqkd_jax.plots.text import MATHTEXT, is_ratio
 
 _FAR_BELOW = 1e-40  # a drop ends at this fraction of its top, so it reaches the axis even if the user lowers that
 
@@ -30,7 +30,7 @@ class Curve(NamedTuple):
     values: Floats  # NaN where the axis cannot show them
     joins: Mask  # the points that a line may pass through
     no_key: Mask
-    drops: bool  # whether it is a rate on a logarithmic axis, where 0 lies below the frame
+    drops: bool  # whether it is a ratio of rates, or a rate on a logarithmic axis, where 0 lies below the frame
     is_stepped: bool
 
     @property
@@ -56,7 +56,7 @@ def curve_of(piece: Slice, x: str, y: str, scale: Scale) -> Curve:
     values = drawable(variable.values, has_log_scale(variable))
     no_key = (piece.data["status"].values == "no_key") & np.isnan(values)
     is_stepped = quantity_in(variable).whole and len(along) > FEW
-    drops = y in RATES and has_log_scale(variable)
+    drops = y in RATES and (has_log_scale(variable) or is_ratio(variable.attrs))
     return Curve(scale.place(along), values, scale.holds(along) & piece.is_curve, no_key, drops, is_stepped)
 
 

@@ -9,6 +9,7 @@ from pmqkd_jax.model.common import OWN_KEY_RATE
 from pmqkd_jax.plots.layout import is_built_in
 from pmqkd_jax.plots.plob import in_unit_of
 from pmqkd_jax.plots.sources import Source
+from pmqkd_jax.plots.text import verbatim
 
 
 def _pair(source: Source, y: str) -> Iterator[Source]:
@@ -18,7 +19,8 @@ def _pair(source: Source, y: str) -> Iterator[Source]:
     if own is None:
         yield source
         return
-    yield replace(source, suffix="shared settings")
+    chosen = verbatim(dataset.attrs["best"]) if "best_for_all" in dataset.attrs else None
+    yield replace(source, suffix=f"one {chosen} for all" if chosen else "shared settings")
     # Without a status, that of each point follows from its rate.
     optima = dataset.drop_vars("status", errors="ignore").assign(key_rate=dataset[OWN_KEY_RATE])
     optima = optima.assign({y: own.transpose(*dataset[y].dims).assign_attrs(dataset[y].attrs)})

@@ -41,7 +41,7 @@ def check_figure(*paths: PathLike, **options: object) -> None:
     x, y = (QUANTITIES.get(name or "") for name in (checked.x, checked.y))
     if x:
         checked.xlim.on(x)
-    if y:  # in a heat map, ylim limits an input and clim limits y
+    if y and not checked.ratio_to:  # in a heat map, ylim limits an input and clim limits y
         (checked.ylim if checked.kind == "lines" else checked.clim).on(y, is_log=y.style == "log")
     # The table is checked later if it is on standard input, which can be read only once, or if an axis is a quantity of
     # a user's protocol, which only the result describes.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -18,6 +19,8 @@ MOST_DASHES = 4
 MOST_PANELS = 12
 MOST_NAMES = 40
 FEW = 12  # a dimension with more values than this suits an axis better than a legend
+
+NODES = ("alice", "bob")  # the columns of a table whose rows are the pairs of a network
 
 LOSS_OF = dict(zip(LENGTHS, LOSSES, strict=True))
 _LOSSES = (*LOSSES, *LENGTHS, "extra_loss_db")
@@ -36,6 +39,21 @@ def is_built_in(variable: xr.DataArray) -> bool:
 
 def is_grid_axis(array: xr.DataArray, name: str) -> bool:
     return name in array.dims and name in array.coords and is_numeric(array[name])
+
+
+def _is_named_axis(array: xr.DataArray, name: str) -> bool:
+    return name in array.dims and not is_numeric(array[name])
+
+
+def _is_map_axis(array: xr.DataArray, name: str) -> bool:
+    return is_grid_axis(array, name) or _is_named_axis(array, name)
+
+
+def _node_axes(array: xr.DataArray) -> tuple[str, ...]:
+    """The two dimensions whose labels are the nodes of one network, if there are such."""
+    named = [str(dim) for dim in array.dims if _is_named_axis(array, str(dim))]
+    pairs = itertools.combinations(named, 2)
+    return next((two for two in pairs if {*two} == {*NODES} or {*array[two[0]].values} & {*array[two[1]].values}), ())
 
 
 def derived(dataset: xr.Dataset | xr.DataArray) -> set[str]:
@@ -73,7 +91,9 @@ def choose_y(sources: Sequence[Source], y: str | None) -> str:
         shared = [name for name in numbers[0] if all(name in names for names in numbers)] or numbers[0]
         first = sources[0].dataset
         shared = [name for name in shared if name not in _best(first)] or shared
-        inputs = [name for name in shared if _is_input(name, first[name].attrs)]
+        # The inputs that come with a winning label were not solved for.
+        may_be_solved = first.attrs.get("study") == "solve" or not _best(first)
+        inputs = [name for name in shared if may_be_solved and _is_input(name, first[name].attrs)]
         of_blocks = ["key_bits"] if first.variables.keys() & {"kept_s", "certified"} else []
         answers = [name for name in (*of_blocks, "key_rate", "reach_km", "reach_db") if name in shared]
         y = next(iter([*inputs, *answers, *shared]), "key_rate")
@@ -116,7 +136,7 @@ def _fixed_axes(dataset: xr.Dataset) -> list[str]:
     return [name for name in order if name in dataset.coords and dataset[name].ndim <= 1]
 
 
-def choose_x(sources: Sequence[Source], y: str, x: str | None) -> str:
+def choose_x(sources: Sequence[Source], y: str, x: str | None, *, for_map: bool) -> str:
     """The coordinate along the x axis, which every result must have."""
     arrays = [source.dataset[y] for source in sources]
     known = [[*map(str, a.dims), *(str(n) for n, c in a.coords.items() if c.ndim <= 1)] for a in arrays]
@@ -130,6 +150,10 @@ def choose_x(sources: Sequence[Source], y: str, x: str | None) -> str:
                 )
         options = [name for _, name in sorted(ranked, key=lambda entry: entry[0], reverse=True)]
         options = options or _fixed_axes(sources[0].dataset)
+        nodes = _node_axes(arrays[0])
+        is_small = math.prod(size for dim, size in arrays[0].sizes.items() if dim not in nodes) <= MOST_PANELS
+        if nodes and is_small and (for_map or not is_numeric(arrays[0][options[0]])):
+            options = [*nodes, *options]
         if not options:
             raise InputError(f"{sources[0].name} has no coordinate to plot {y} against")
         shared = [name for name in options if all(name in names for names in known)] or options[:1]
@@ -151,11 +175,17 @@ def other_dims(source: Source, y: str, *axes: str) -> dict[str, int]:
 
 
 def second_axis(sources: Sequence[Source], y: str, x: str) -> str | None:
-    """The vertical axis of a heat map, if all the results are grids of numbers over it and `x`."""
+    """The vertical axis of a heat map, if all the results are grids over it and `x`. Numbers come before names."""
     sizes = other_dims(sources[0], y, x)
     arrays = [source.dataset[y] for source in sources]
-    options = [dim for dim in sizes if all(is_grid_axis(a, dim) and is_grid_axis(a, x) for a in arrays)]
-    return max(options, key=sizes.__getitem__, default=None)
+    options = [dim for dim in sizes if all(_is_map_axis(a, dim) and _is_map_axis(a, x) for a in arrays)]
+    options = [dim for dim in options if len({is_numeric(a[dim]) for a in arrays}) == 1]
+    nodes = _node_axes(arrays[0])
+
+    def rank(dim: str) -> tuple[bool, bool, bool, int]:
+        return {x, dim} == {*nodes}, is_numeric(arrays[0][dim]), dim not in CHOICES, sizes[dim]
+
+    return max(options, key=rank, default=None)
 
 
 def count_slices(sources: Sequence[Source], y: str, *axes: str) -> int:
@@ -175,13 +205,15 @@ def _fits(sources: Sequence[Source], y: str, x: str) -> bool:
     return lines_fit(sources, y, x) or bool(second and count_slices(sources, y, x, second) <= MOST_PANELS)
 
 
-def choose_kind(sources: Sequence[Source], y: str, x: str, *, prefer_map: bool) -> str:
-    """A heat map for two long axes, or where lines would be too many; otherwise lines."""
+def choose_kind(sources: Sequence[Source], y: str, x: str, *, prefer_map: bool, prefer_lines: bool) -> str:
+    """A heat map for two long axes or two of the user's labels, or where lines would be too many; otherwise lines."""
     second = second_axis(sources, y, x)
     if second is None:
         return "lines"
-    is_long = sources[0].dataset.sizes[second] > FEW
-    return "heatmap" if prefer_map or is_long or not lines_fit(sources, y, x) else "lines"
+    first = sources[0].dataset
+    is_long = first.sizes[second] > FEW and not prefer_lines
+    is_matrix = not any(is_numeric(first[name]) or name in CHOICES for name in (x, second))
+    return "heatmap" if prefer_map or is_long or is_matrix or not lines_fit(sources, y, x) else "lines"
 
 
 def too_many(what: str, sources: Sequence[Source], y: str, *axes: str) -> InputError:

@@ -19,7 +19,8 @@ from pmqkd_jax.plots.layout import FEW, MOST_COLOURS, MOST_DASHES, is_numeric, l
 from pmqkd_jax.plots.measured import draw_measured, measured_for
 from pmqkd_jax.plots.plob import Bound, bounds, chosen_plob
 from pmqkd_jax.plots.ranges import Range
-from pmqkd_jax.plots.scales import has_log_scale, quantity_in, scale_of
+from pmqkd_jax.plots.ratios import BEYOND, ratios
+from pmqkd_jax.plots.scales import has_log_scale, needs_numbers, quantity_in, scale_of
 from pmqkd_jax.plots.slices import Slice, cut, default_label, target_note
 from pmqkd_jax.plots.sources import Source
 from pmqkd_jax.plots.styles import (
@@ -33,13 +34,14 @@ from pmqkd_jax.plots.styles import (
     status_suffix,
     text_entries,
 )
-from pmqkd_jax.plots.text import axis_label, user_text
+from pmqkd_jax.plots.text import PLOB_LABELS, axis_label, is_ratio, user_text
 from pmqkd_jax.plots.winners import Winners, colour_by_winner, mark_winners
 from pmqkd_jax.protocols.register import is_setting
 
 _MOST_POINTS = 20_000
 _PANEL = (2.5, 2.0)
 _PLOB: Style = {"linestyle": (0, (1, 1.4)), "linewidth": 1.2, "marker": "_", "markersize": 9, "zorder": 1.9}
+_BEYOND: Style = NO_KEY | {"marker": "^", "zorder": 3}
 
 
 class _Panel(NamedTuple):
@@ -50,6 +52,10 @@ class _Panel(NamedTuple):
 
 
 def draw_lines(sources: Sequence[Source], x: str, y: str, canvas: Canvas) -> list[Axes]:
+    wanted = canvas.options.ratio_to
+    if wanted:
+        slices = _slices(sources, x, [y, *({wanted} & PLOB_LABELS.keys())])
+        return _draw(sources, ratios(slices, y, [x], wanted)[0], x, [y], None, canvas)
     plob = chosen_plob(sources, y, canvas.options.plob)
     return _draw(sources, _slices(sources, x, [y, *filter(None, [plob])]), x, [y], plob, canvas)
 
@@ -83,9 +89,8 @@ def _draw(
     sources: Sequence[Source], slices: Sequence[Slice], x: str, names: Sequence[str], plob: str | None, canvas: Canvas
 ) -> list[Axes]:
     options = canvas.options
-    if not is_numeric(slices[0].data[x]) and (options.xlim or options.measured is not None):
-        option = "xlim" if options.xlim else "measured"
-        raise InputError(f"{option} needs numbers along the x axis, and {x} is text; choose another x")
+    if not is_numeric(slices[0].data[x]) and options.measured is not None:
+        raise needs_numbers("measured", x)
     points = measured_for(options.measured, slices, [x], names)
     scale = scale_of([piece.data[x] for piece in slices], options.xlim, points.extent(x))
     contents = []
@@ -132,6 +137,9 @@ def _draw(
             marks = draw_measured(ax, points, x, y, [scale.place(points.values[x]), points.values[y]])
             entries |= {f"measured {mark.get_label()}": mark for mark in marks}
         ends = None if ax.get_yscale() == "log" else y_axis.linear_limits(curves, heights, scale.limits, limits)
+        if options.ratio_to:
+            ends = y_axis.ratio_limits(curves, scale.limits, limits, is_log=ax.get_yscale() == "log")
+            ax.axhline(1, color="0.6", linewidth=0.6, zorder=1.5)
         if ends:
             ax.set_ylim(ends)
         if earlier:
@@ -189,6 +197,19 @@ def _draw_bounds(ax: Axes, limits: Sequence[Bound], styles: Sequence[Style]) -> 
     return entries
 
 
+def _mark_beyond(ax: Axes, slices: Sequence[Slice], curves: Sequence[Curve], y: str, styles: Sequence[Style]) -> Artist:
+    """Mark on the top of the frame where a ratio is infinite: on a dense curve, the two ends of each such stretch."""
+    for piece, curve, style in zip(slices, curves, styles, strict=True):
+        order = np.argsort(curve.positions, kind="stable")
+        positions = curve.positions[order]
+        is_beyond = np.isinf(np.atleast_1d(piece.data[y].values))[order] & Range(*ax.get_xlim()).holds(positions)
+        if not curve.is_sparse and curve.joins.any():
+            is_beyond &= ~(np.r_[False, is_beyond[:-1]] & np.r_[is_beyond[1:], False])
+        marked = positions[is_beyond]
+        ax.plot(marked, np.ones(len(marked)), color=style["color"], transform=ax.get_xaxis_transform(), **_BEYOND)
+    return Line2D([], [], color=GREY, label=BEYOND, **_BEYOND)
+
+
 def _mark_gaps(
     ax: Axes, slices: Sequence[Slice], curves: Sequence[Curve], y: str, styles: Sequence[Style]
 ) -> list[Artist]:
@@ -205,6 +226,8 @@ def _mark_gaps(
     statuses = np.concatenate([piece.data["status"].values.ravel() for piece in slices])
     entries += status_entries(slices, "out_of_reach", "always_met")
     counts = {"infinite": np.isinf(values).sum(), "at 0": np.sum((values == 0) & (statuses == "ok")) if is_log else 0}
+    if is_ratio(slices[0].data[y].attrs) and counts.pop("infinite"):
+        entries.append(_mark_beyond(ax, slices, curves, y, styles))
     entries += text_entries(*(f"{count:,} of {len(values):,} points {why}" for why, count in counts.items() if count))
     if np.isnan(drawable(values, is_log)).all():
         message = "No key" if (statuses == "no_key").all() else "No values"

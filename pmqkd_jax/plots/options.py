@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -43,6 +45,7 @@ class Options:
     math: bool
     plob: str | None
     measured: object
+    ratio_to: str | None
 
 
 OPTION_NAMES = tuple(field.name for field in fields(Options))
@@ -58,10 +61,15 @@ def checked_options(**given: object) -> Options:
     if values["math"] not in (None, True, False):
         raise InputError(f"math must be true or false, got {values['math']!r:.80}")
     values |= {"math": bool(values["math"]), "size": _size(values["size"]), "plob": _plob(values["plob"])}
+    values["ratio_to"] = _ratio_to(values["ratio_to"])
     values |= {name: limits_of(name, values[name]) for name in ("xlim", "ylim", "clim")}
     for name in (name for name in ("title", "xlabel", "ylabel") if values[name] is not None):
         values[name] = "\n".join(markup(line, values["math"], name) for line in str(values[name]).split("\n"))
     options = Options(**values)
+    if options.ratio_to and options.measured is not None:
+        raise InputError("measured points have no reference curve to be divided by; give measured or ratio_to")
+    if options.ratio_to and options.plob in PLOB_LABELS:
+        raise InputError(f"a figure of ratios draws no PLOB; leave out plob, or give ratio_to = {options.plob}")
     check_kind(options, options.kind)
     return options
 
@@ -70,6 +78,8 @@ def check_kind(options: Options, kind: str | None) -> None:
     """Refuse the options that would do nothing in a figure of this kind."""
     if options.clim and kind not in (None, "heatmap"):
         raise InputError(f"clim limits the colours of a heat map, and this figure is of the kind {kind}; use ylim")
+    if options.ratio_to and kind not in (None, "lines", "heatmap"):
+        raise InputError(f"ratio_to divides lines or heat maps, and this figure is of the kind {kind}; give y alone")
     given = [name for name in ("x", "y", "plob", "measured") if getattr(options, name) is not None]
     if kind == "profile" and given:
         raise InputError(f"kind profile draws a pass's loss against time, and takes no {given[0]}")
@@ -84,6 +94,19 @@ def check_kind(options: Options, kind: str | None) -> None:
         raise InputError(f"kind settings has a y axis for each setting; for {name}, give y and leave out kind")
     if options.plob in PLOB_LABELS:
         raise InputError("kind settings draws no key rate, and so no PLOB; leave out plob")
+
+
+def _ratio_to(given: object) -> str | None:
+    if isinstance(given, Mapping):
+        given = ",".join(f"{name}={value}" for name, value in given.items())
+    elif isinstance(given, os.PathLike):
+        given = os.fspath(given)
+    if given is None:
+        return None
+    if not (isinstance(given, str) and given.strip()):
+        raise InputError(f"ratio_to must name a curve, such as pm or rounds=1e12, got {given!r:.80}")
+    bound = given.strip().lower().replace("-", "_")
+    return bound if bound in PLOB_LABELS else given.strip()
 
 
 def _plob(given: object) -> str | None:

@@ -21,12 +21,13 @@ from pmqkd_jax.model.common import POINT
 from pmqkd_jax.model.grid import Floats, Indices, Mask
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
-from pmqkd_jax.plots.layout import FEW, MOST_NAMES, is_numeric
+from pmqkd_jax.plots.layout import FEW, MOST_NAMES, NODES, is_numeric
 from pmqkd_jax.plots.ranges import Limits, Range
 from pmqkd_jax.plots.text import MATHTEXT, axis_label, number, value_labels
 from pmqkd_jax.protocols.register import quantity_of
 
 RATES = ("key_rate", "bits_per_second", "key_bits", "plob", "plob_fibre", "target")
+_LETTERS_PER_INCH = 11.6  # of names side by side
 _GAP = 0.09  # between the scale and a detached value, as a fraction of the scale's length
 _STRIP = 0.025  # half the width of a detached value's cells in a heat map, in the same measure
 
@@ -149,7 +150,8 @@ class NameScale:
 
     def __init__(self, coordinates: Sequence[xr.DataArray]) -> None:
         self.name = str(coordinates[0].name)
-        self.label = "" if self.name == "name" else axis_label(self.name, coordinates[0].attrs)
+        label = self.name.capitalize() if self.name in NODES else axis_label(self.name, coordinates[0].attrs)
+        self.label = "" if self.name == "name" else label
         keys = dict.fromkeys(key for c in coordinates for key in self._keys(c.values))
         self._places = {key: place for place, key in enumerate(keys)}
         if len(keys) > 2 * MOST_NAMES:
@@ -170,18 +172,36 @@ class NameScale:
     def place(self, values: NDArray[Any]) -> Floats:
         return np.array([self._places[key] for key in self._keys(values)], float)
 
+    def blocks(self, values: NDArray[Any]) -> list[tuple[Indices, Floats]]:
+        """Split `values` into runs of neighbouring names: the indices and the cell edges of each."""
+        places = self.place(values)
+        order = np.argsort(places)
+        runs = np.split(order, np.flatnonzero(np.diff(places[order]) > 1) + 1)
+        return [(run, np.append(places[run], places[run[-1]] + 1) - 0.5) for run in runs]
+
     def apply(self, ax: Axes, which: str, *, padded: bool) -> None:
+        """Names run from the left, or from the top."""
         names = value_labels(self.name, (text for text, _ in self._places))
         style: dict[str, Any] = {"fontsize": "small" if len(names) <= 2 * FEW else "xx-small", **MATHTEXT}
-        if len(names) * max(map(len, names)) > 45:
+        letters = _LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
+        if which == "x" and len(names) * max(map(len, names)) > letters:
             style |= {"rotation": 40 if len(names) <= FEW else 90, "ha": "right", "va": "center_baseline"}
-        ax.set_xticks(range(len(names)), names, rotation_mode="anchor", **style)
-        ax.set_xlim(-0.5, len(names) - 0.5)
-        ax.set_xlabel(self.label, **MATHTEXT)
+        axis, ends = ax.xaxis if which == "x" else ax.yaxis, (-0.5, len(names) - 0.5)
+        axis.set_ticks(range(len(names)), names, rotation_mode="anchor", **style)
+        axis.set_label_text(self.label, **MATHTEXT)
+        ax.set(**{f"{which}lim": ends if which == "x" else ends[::-1]})
 
 
 Scale = NumberScale | NameScale
 
 
 def scale_of(coordinates: Sequence[xr.DataArray], limits: Limits, measured: Floats) -> Scale:
-    return NumberScale(coordinates, limits, measured) if is_numeric(coordinates[0]) else NameScale(coordinates)
+    if is_numeric(coordinates[0]):
+        return NumberScale(coordinates, limits, measured)
+    if limits:
+        raise needs_numbers(limits.option, str(coordinates[0].name))
+    return NameScale(coordinates)
+
+
+def needs_numbers(option: str, axis: str) -> InputError:
+    return InputError(f"{option} needs numbers along the axis, and {axis} is text; choose another x, or select names")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Any
 
@@ -29,6 +29,7 @@ class Slice:
 
     data: xr.Dataset
     parts: dict[str, str]
+    source: Source
     is_curve: bool = True  # whether the points differ in x alone, so that a line may join them
 
     @property
@@ -69,7 +70,7 @@ def _split_rows(whole: Slice, x: str) -> list[Slice]:
             return curves
     choices = [name for name in others if name in CHOICES]
     if not choices:
-        return [Slice(data, whole.parts, is_curve=False)]
+        return [replace(whole, is_curve=False)]
     return [piece for group in _groups(whole, dim, choices) for piece in _split_rows(group, x)]
 
 
@@ -77,7 +78,11 @@ def _groups(whole: Slice, dim: str, names: Sequence[str]) -> list[Slice]:
     """The rows that agree in all of `names`."""
     rows = list(zip(*(_row_labels(whole.data, [name]) for name in names), strict=True))
     return [
-        Slice(whole.data.isel({dim: [row == key for row in rows]}), whole.parts | dict(zip(names, key, strict=True)))
+        Slice(
+            whole.data.isel({dim: [row == key for row in rows]}),
+            whole.parts | dict(zip(names, key, strict=True)),
+            whole.source,
+        )
         for key in dict.fromkeys(rows)
     ]
 
@@ -116,11 +121,11 @@ def _cut(source: Source, names: Sequence[str], axes: Mapping[str, int]) -> Itera
     labels = {dim: _labels_along(data, dim) for dim in sizes}
     for indices in np.ndindex(*sizes.values()):
         where = dict(zip(sizes, indices, strict=True))
-        whole = Slice(data.isel(where), {dim: labels[dim][index] for dim, index in where.items()})
+        whole = Slice(data.isel(where), {dim: labels[dim][index] for dim, index in where.items()}, source)
         yield from _split_rows(whole, next(iter(axes))) if axes else [whole]
 
 
-def _fixed_inputs(dataset: xr.Dataset) -> dict[str, Any]:
+def fixed_inputs(dataset: xr.Dataset) -> dict[str, Any]:
     """The inputs that have a single value and affect the result."""
     own = [str(name) for name, coordinate in dataset.coords.items() if "role" in coordinate.attrs]
     values = {
@@ -138,7 +143,7 @@ def _fixed_inputs(dataset: xr.Dataset) -> dict[str, Any]:
 
 def _differences(sources: Sequence[Source], axes: Mapping[str, int]) -> list[list[str]]:
     """For each result, the labels of its fixed inputs that differ or vary in another result."""
-    fixed = [_fixed_inputs(source.dataset) for source in sources]
+    fixed = [fixed_inputs(source.dataset) for source in sources]
     everywhere = winners_of(sources)
     best = [[name for name in winners_of([source]) if name not in everywhere] for source in sources]
     differences = [[f"best {verbatim(name.replace('_', ' '))}" for name in names] for names in best]
@@ -187,7 +192,7 @@ def cut(sources: Sequence[Source], names: Sequence[str], axes: Mapping[str, int]
 
 def default_label(piece: Slice, x: str) -> str:
     """The legend entry of a line that is the only one in its figure."""
-    fixed = _fixed_inputs(piece.data)
+    fixed = fixed_inputs(piece.data)
     names = [name for name in ("name", "protocol", "duration_s", "rounds", "bound") if name in fixed and name != x]
     names = [name for name in names if name != "bound" or fixed[name] != CHOICES[name].default]
     return joined(value_labels(name, [fixed[name]], piece.data[name].attrs)[0] for name in names)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,8 @@ from pmqkd_jax.formats.results import open_result
 from pmqkd_jax.formats.selection import check_select, selected
 from pmqkd_jax.model.grid import Indices
 from pmqkd_jax.model.messages import InputError
+
+ABSENT = "no row"  # the status of a cell of a map that a table does not have, and the coordinate that marks those
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Source:
     is_file: bool
     label: str | None
     suffix: str = ""  # after its label, whether that is the user's or made for it
+    notes: dict[str, xr.DataArray] = field(default_factory=dict)  # the user's own columns, which are not inputs
 
     def read(self, names: Sequence[str], thinned: Mapping[str, int]) -> xr.Dataset:
         """Load those of the variables `names` that exist, and `status`, broadcast to the dimensions of the first.
@@ -44,6 +47,8 @@ class Source:
         part = part.assign({name: part[name].broadcast_like(part[names[0]]) for name in part.data_vars})
         # A run that was killed may have written some variables of a chunk that it will compute again.
         done = part["status"] != "pending"
+        if ABSENT in part.coords:
+            done, part["status"] = done & ~part[ABSENT], part["status"].where(~part[ABSENT], ABSENT)
         return part.assign({name: _where(part[name], done) for name in kept if name != "status"})
 
 
@@ -96,10 +101,11 @@ def _sliced(sources: list[Source], select: Mapping[str, object]) -> Iterator[Sou
         with reading(source.name):
             dataset = selected(source.dataset, own, source.name)
             coords = {name: (c.dims, plain_values(c.values), c.attrs) for name, c in dataset.coords.items()}
-        notes = [name for name, c in dataset.coords.items() if c.attrs.get("role") == "note"]  # they are not inputs
+        notes = [name for name, c in dataset.coords.items() if c.attrs.get("role") == "note"]
         if 0 in dataset.sizes.values():
             raise InputError(f"{source.name} is empty: there is nothing to plot")
-        yield replace(source, dataset=dataset.assign_coords(coords).drop_vars(notes).squeeze())
+        dataset = dataset.assign_coords(coords).squeeze()
+        yield replace(source, dataset=dataset.drop_vars(notes), notes={str(name): dataset[name] for name in notes})
 
 
 @contextmanager

@@ -7,11 +7,12 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 from pmqkd_jax.model.common import TARGETS
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
+from pmqkd_jax.model.wording import Wording
 from pmqkd_jax.protocols.register import CHOICES, QUANTITIES, quantity_of
 
 # Properties for every Text artist with users' text, so that rcParams cannot undo the escaping in `markup`.
@@ -22,6 +23,20 @@ PLOB_LABELS = {"plob": "PLOB (with detectors)", "plob_fibre": "PLOB (fibre only)
 _LONGEST = 60
 _EXACT_DIGITS = 5
 _math: ContextVar[bool] = ContextVar("math", default=False)
+_wording: ContextVar[Wording] = ContextVar("wording")
+_PRINTED_UNITS = {"us": "µs"}
+
+RELATIVE_TO = "relative_to"  # the attribute of a ratio, which holds the `Markup` of its reference
+
+
+class Markup(NamedTuple):
+    """Text that is ready for Matplotlib, unlike any that a file's attributes can hold."""
+
+    text: str
+
+
+def is_ratio(attrs: Mapping[str, object]) -> bool:
+    return isinstance(attrs.get(RELATIVE_TO), Markup)
 
 
 def markup(text: str, is_math: bool, what: str) -> str:
@@ -58,13 +73,14 @@ def verbatim(text: object) -> str:
 
 
 @contextmanager
-def mathematics(wanted: bool) -> Iterator[None]:
-    """Within the block, `user_text` renders `$...$` as mathematics if `wanted`."""
-    token = _math.set(wanted)
+def users_words(wording: Wording, *, is_math: bool) -> Iterator[None]:
+    """Within the block, labels follow `wording`, and `user_text` renders `$...$` as mathematics if `is_math`."""
+    tokens = _math.set(is_math), _wording.set(wording)
     try:
         yield
     finally:
-        _math.reset(token)
+        _math.reset(tokens[0])
+        _wording.reset(tokens[1])
 
 
 def user_text(text: str) -> str:
@@ -82,6 +98,9 @@ def axis_label(name: str, attrs: Mapping[str, object]) -> str:
     """The label of an axis, with its symbol or unit. `attrs` describe a variable that the package does not know."""
     quantity = quantity_of(name, attrs)
     label, units = verbatim(quantity.label), "%" if quantity.style == "percent" else quantity.units
+    reference = attrs.get(RELATIVE_TO)
+    if isinstance(reference, Markup):
+        return f"{label} relative to {reference.text}"
     symbol = _symbol(quantity) if units in ("1", "%") else ""
     if symbol:
         label += f" ${symbol}$"
@@ -101,6 +120,11 @@ def number(value: float, digits: int = 3) -> str:
     return ("" if mantissa == "1" else mantissa + r"\times") + f"10^{{{int(exponent)}}}"
 
 
+def short_number(value: float) -> str:
+    """`value` with few digits, for a cell of a map."""
+    return "$" + number(float(f"{value:.{3 if 0.1 <= abs(value) < 1e5 else 2}g}")).replace(r"\times", r"{\times}") + "$"
+
+
 def value_labels(name: str, values: Iterable[object], attrs: Mapping[str, object] | None = None) -> list[str]:
     """Legend entries such as `N = 10¹²`, with as many digits as tell the values apart; "" for NaN."""
     values = list(values)
@@ -111,12 +135,22 @@ def value_labels(name: str, values: Iterable[object], attrs: Mapping[str, object
     return [labels.get(value, "") for value in values]
 
 
+def _option_label(name: str, value: str) -> str:
+    built_in = {option: label for option, label, _ in (CHOICES[name].table if name in CHOICES else ())}
+    users = _wording.get(Wording()).labels if name == "protocol" else {}
+    # Two protocols with one label could not be told apart.
+    if value in users and [*users.values(), *built_in.values()].count(users[value]) == 1:
+        return user_text(users[value])
+    return built_in.get(value) or user_text(value)
+
+
 def _value_label(quantity: Quantity, value: object, digits: int) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float):
-        options = CHOICES[quantity.name].table if quantity.name in CHOICES else ()
-        return next((label for option, label, _ in options if option == value), user_text(str(value)))
-    amount = number(100 * value, digits) + r"\%" if quantity.style == "percent" else number(value, digits)
-    units = "" if quantity.units in ("", "1") else f" {verbatim(quantity.units)}"
+        return _option_label(quantity.name, str(value))
+    scaled, unit = _wording.get(Wording()).as_typed(quantity, value)
+    is_percent = quantity.style == "percent" or unit == "%" != quantity.units
+    amount = number(100 * value, digits) + r"\%" if is_percent else number(scaled, digits)
+    units = "" if is_percent or unit in ("", "1") else f" {verbatim(_PRINTED_UNITS.get(unit, unit))}"
     if quantity.name in TARGETS:
         return f"target: ${amount}${units}" if value else "target: any key"
     symbol = _symbol(quantity)

@@ -16,6 +16,7 @@ from pmqkd_jax.plots.curves import Curve
 from pmqkd_jax.plots.layout import FEW
 from pmqkd_jax.plots.plob import Bound
 from pmqkd_jax.plots.ranges import Range
+from pmqkd_jax.plots.ratios import usual_span
 from pmqkd_jax.plots.scales import format_ticks, has_log_scale, quantity_in
 from pmqkd_jax.plots.text import MATHTEXT, axis_label
 
@@ -48,6 +49,18 @@ def linear_limits(
         return None
     margin = 0.05 * (np.ptp(values) or abs(values[0]) or 1)
     return values.min() - margin, values.max() + margin
+
+
+def ratio_limits(curves: Sequence[Curve], x_range: Range, y_range: Range, *, is_log: bool) -> tuple[float, float]:
+    """Limits around 1 and the ratios in view. Where a key ends, its ratio may leave the axes."""
+    forth, back = (np.log, np.exp) if is_log else (np.asarray, np.asarray)
+    seen = [curve.values[x_range.holds(curve.positions) & y_range.holds(curve.values)] for curve in curves]
+    every, usual = forth(np.concatenate([[1.0], *seen])), forth(usual_span(seen))
+    room = np.ptp(usual) or np.inf
+    low, high = max(every.min(), usual[0] - room), min(every.max(), usual[1] + room)
+    margin = 0.06 * (high - low) or 0.1
+    bottom = low - margin if is_log or every.min() < 0 else max(low - margin, 0.0)
+    return float(back(bottom)), float(back(high + margin))
 
 
 def log_limits(

@@ -143,4 +143,4 @@ def result_of(request: Request, results: Points) -> Result:
     if request.within:
         attrs["within"] = json.dumps({name: f"{low!r}:{high!r}" for name, (low, high) in request.within.items()})
     described = {name: attrs_in(request, name) for name in coords | data_vars}
-    return Result(grid.sizes, coords, data_vars, attrs, described)
+    return Result(grid.sizes, coords, data_vars, attrs | request.wording.attrs, described)
