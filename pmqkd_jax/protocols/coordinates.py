@@ -19,6 +19,7 @@ from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.search.proposals import COORDINATE_BOUNDS
 
 _ENCODED = (COORDINATE_BOUNDS[0], 25.0)
+_CLOSED_END = 3.0
 
 
 def with_coordinate(domains: Sequence[Domain]) -> list[Setting]:
@@ -50,6 +51,36 @@ def box(domains: Sequence[Domain], low: Fields, high: Fields, size: int) -> tupl
     ]
     sides += [(jnp.zeros(size), jnp.zeros(size))] * (len(spans(domains)) - len(sides))
     return jnp.stack([side[0] for side in sides]), jnp.stack([side[1] for side in sides])
+
+
+def restricted_ends(domains: Sequence[Domain], low: Fields, high: Fields) -> tuple[Array, Array]:
+    """For each coordinate, whether its lower and its upper end is a limit that was imposed on a setting."""
+
+    def ends(one: Setting) -> Array:
+        return jnp.stack([low[one.name] > one.low, high[one.name] < one.high])
+
+    found: list[Array] = []
+    for domain in domains:
+        found += map(ends, with_coordinate([domain]))
+        if isinstance(domain, Probabilities):  # the last probability falls as the last coordinate rises
+            found[-1] |= ends(domain.members[-1])[::-1]
+    return tuple(jnp.stack(found, axis=1))  # type: ignore[return-value]
+
+
+def closed_box(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The box of the coordinates that `stretched` takes."""
+    return jnp.where(ends[0], -_CLOSED_END, COORDINATE_BOUNDS[0]), jnp.where(ends[1], _CLOSED_END, COORDINATE_BOUNDS[1])
+
+
+def stretched(point: Array, ends: tuple[Array, Array]) -> Array:
+    """Coordinates for `decode`, from ones that reach the `restricted_ends` at the sides of their `closed_box`.
+
+    An optimum often lies on an imposed limit. A sigmoid reaches it only at infinity, and is too flat there for a local
+    search to come back if it has gone too early.
+    """
+    cut = (1 - 1e-11) / (1 + math.exp(_CLOSED_END))
+    above, below = (sigmoid(z) - jnp.where(end, cut, 0.0) for z, end in zip((point, -point), ends, strict=True))
+    return jnp.log(above / below)
 
 
 def _between(setting: Setting, z: Array, low: Array, high: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +22,7 @@ from pmqkd_jax.protocols.solver import RIVAL, Batch, Optimum
 from pmqkd_jax.search import multistart, trust_region
 from pmqkd_jax.search.columns import columns
 from pmqkd_jax.search.from_starts import Starts, best_of_starts
-
-# Prepared links, and the lows and highs of their settings if those are restricted.
-_Task = tuple[Fields, tuple[Fields, ...]]
+from pmqkd_jax.search.proposals import COORDINATE_BOUNDS
 
 # Past this, any key lies far from the settings that are best elsewhere, and starts may not lead to it.
 _MOST_USUAL_MISALIGNMENT = 0.35
@@ -31,6 +30,19 @@ _UNUSUAL = ("linewidth_hz",)  # likewise for a link that has this
 _MOST_USUAL_ROUNDS = 1e20  # with more, rounding noise can stop a local optimisation early
 _MOST_USUAL_IMBALANCE = 1e3  # of the arms' transmittances
 _MOST_USUAL_SATURATION = 4.0  # τ·clock·η; past it a peak can lie at far dimmer pulses than any start
+
+
+class _Task(NamedTuple):
+    link: Fields  # prepared
+    limits: tuple[Fields, ...] = ()  # the lows and the highs of the settings, if any is restricted
+    ends: tuple[Array, Array] | None = None  # which ends of the coordinates those restrict
+
+    @property
+    def box(self) -> tuple[Array | float, Array | float]:
+        return COORDINATE_BOUNDS if self.ends is None else coordinates.closed_box(self.ends)
+
+    def unbounded(self, point: Array) -> Array:
+        return point if self.ends is None else coordinates.stretched(jnp.asarray(point), self.ends)
 
 
 def start_point(formula: Formula, link: Fields, index: Array) -> Array:
@@ -62,12 +74,11 @@ class GuidedSolver(GeneralSolver):
         return (*(RIVAL + name for name in self.setting_names if self.nodes[0]), *self.setting_names)
 
     def _slope(self, task: _Task, point: Array) -> trust_region.Slope:
-        link, limits = task
         # Constant limits make simpler code than those that are looked up for each link.
-        low, high = limits or coordinates.declared_limits(self.formula.settings, len(point[0]))
+        low, high = task.limits or coordinates.declared_limits(self.formula.settings, len(point[0]))
 
         def rate(at: Array) -> Rate:
-            return self._rate(link, self._settings_at(at, low, high))
+            return self._rate(task.link, self._settings_at(task.unbounded(at), low, high))
 
         if self.formula.models is None:  # a user's rate need not have a reverse gradient
             return multistart.forward_slope(lambda at: rate(at)[:2], coordinates.spans(self.formula.domains), point)
@@ -86,9 +97,17 @@ class GuidedSolver(GeneralSolver):
 
     def search(self, batch: Batch) -> Optimum:
         formula, limits = self.formula, self._limits(batch)
-        task = (prepared(formula, batch.link), limits if self.confined else ())
-        starts = Starts(len(formula.starts), lambda task, index: start_point(formula, task[0], index))
+        task = _Task(prepared(formula, batch.link))
+        if self.confined:
+            task = task._replace(limits=limits, ends=coordinates.restricted_ends(formula.domains, *limits))
+        starts = Starts(
+            len(formula.starts), lambda task, index: start_point(formula, task.link, index), lambda task: task.box
+        )
         best, rival = best_of_starts(self._slope, task, starts, batch.length, batch.lanes)
-        rivals = {RIVAL + name: values for name, values in self._reported(rival, *limits).items()}
+        rivals = {RIVAL + name: values for name, values in self._reported(task.unbounded(rival), *limits).items()}
         converged = best.converged & self._suits(batch.link, best.height > 0)
-        return Optimum(Fields(self._reported(best.point, *limits), **rivals), jnp.maximum(best.height, 0.0), converged)
+        return Optimum(
+            Fields(self._reported(task.unbounded(best.point), *limits), **rivals),
+            jnp.maximum(best.height, 0.0),
+            converged,
+        )

@@ -13,7 +13,6 @@ from pmqkd_jax.search import trust_region
 from pmqkd_jax.search.columns import columns, width
 from pmqkd_jax.search.multistart import LEAST_IMPROVEMENT, LEAST_KEYLESS_IMPROVEMENT, outcome
 from pmqkd_jax.search.pool import LocalOptimum, Queue, Task, climb_all
-from pmqkd_jax.search.proposals import COORDINATE_BOUNDS
 from pmqkd_jax.search.quasi_newton import diagonal_matrix
 
 _INVERSE_HESSIAN = 5.0  # typical of a key rate in these coordinates
@@ -24,6 +23,7 @@ _RIVAL_RANGE = (0.9, 1 - 1e-7)
 class Starts(NamedTuple, Generic[Task]):
     number: int  # for each link
     at: Callable[[Task, Array], Array]  # the points for some links, and the index of a start for each
+    box: Callable[[Task], tuple[Array | float, Array | float]]
 
 
 def best_of_starts(
@@ -37,9 +37,10 @@ def best_of_starts(
 
     def inputs(index: Array) -> tuple[Task, trust_region.Start]:
         link = columns(links, index // start_count)
-        point = starts.at(link, index % start_count)
+        box = starts.box(link)
+        point = jnp.clip(starts.at(link, index % start_count), *box)
         inverse_hessian = diagonal_matrix(jnp.full_like(point, _INVERSE_HESSIAN))
-        return link, trust_region.Start(point, inverse_hessian, *COORDINATE_BOUNDS)
+        return link, trust_region.Start(point, inverse_hessian, *box)
 
     optima = climb_all(slope, outcome, Queue(inputs, count * start_count, size * start_count), lanes)
     point, value, converged = jax.tree.map(lambda rows: rows.reshape(*rows.shape[:-1], size, start_count), optima)
