@@ -86,7 +86,9 @@ class GuidedSolver(GeneralSolver):
 
     def _suits(self, link: Fields, has_key: Array) -> Array:
         """Whether the starts can be trusted to have led to the highest peak."""
+        # Near the reach, key is found only from starts that were chosen for it, which a user's need not be.
         is_usual = (link.misalignment < _MOST_USUAL_MISALIGNMENT) & link.keys().isdisjoint(_UNUSUAL)
+        is_usual &= self.formula.models is not None
         suits = (has_key | is_usual) & ((link.rounds <= _MOST_USUAL_ROUNDS) | jnp.isinf(link.rounds))
         if self.formula.dimming:
             suits &= jnp.abs(link[ARM_LOSSES[0]] - link[ARM_LOSSES[1]]) <= 10 * np.log10(_MOST_USUAL_IMBALANCE)
