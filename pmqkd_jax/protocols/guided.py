@@ -15,7 +15,7 @@ from pmqkd_jax.objectives.checked import prepared
 from pmqkd_jax.physics.channel import transmittances
 from pmqkd_jax.physics.dead_time import dead_rounds
 from pmqkd_jax.physics.numerics import TINY, logit
-from pmqkd_jax.physics.rate import Fields, Rate
+from pmqkd_jax.physics.rate import NO_PRIVACY, Fields, Rate
 from pmqkd_jax.protocols import coordinates
 from pmqkd_jax.protocols.general import GeneralSolver
 from pmqkd_jax.protocols.solver import RIVAL, Batch, Optimum
@@ -108,6 +108,9 @@ class GuidedSolver(GeneralSolver):
         best, rival = best_of_starts(self._slope, task, starts, batch.length, batch.lanes)
         rivals = {RIVAL + name: values for name, values in self._reported(task.unbounded(rival), *limits).items()}
         converged = best.converged & self._suits(batch.link, best.height > 0)
+        if task.ends is not None:
+            # Limits can move every start to where nothing is private, and there the margin gives no direction.
+            converged &= (best.height > NO_PRIVACY) | ~jnp.concatenate(task.ends).any(axis=0)
         return Optimum(
             Fields(self._reported(task.unbounded(best.point), *limits), **rivals),
             jnp.maximum(best.height, 0.0),

@@ -13,7 +13,7 @@ import numpy as np
 
 from pmqkd_jax.model.common import ARMS, BLOCK
 from pmqkd_jax.model.formula import Formula
-from pmqkd_jax.model.grid import Floats, Indices, Mask, Points
+from pmqkd_jax.model.grid import Floats, Indices, Mask, Points, subset
 from pmqkd_jax.model.protocol import Choices, Protocol
 from pmqkd_jax.model.quantities import Probabilities
 from pmqkd_jax.physics.mixture import NODE_ARRAYS, NOISE_SHARE
@@ -41,6 +41,12 @@ def _has_kinks(solver: Solver, intervals: Intervals) -> bool:
         if isinstance(domain, Probabilities) and len(ends) > 1 and any(np.any(low < high) for low, high in ends):
             return True
     return False
+
+
+def _limit_rows(solver: Solver, intervals: Intervals) -> list[list[Floats]]:
+    """The lows and the highs of all settings, if the solver takes them."""
+    ends = [intervals.get(name, (setting.low, setting.high)) for name, setting in solver.formula.settings.items()]
+    return [[np.asarray(pair[side], float) for pair in ends] for side in (0, 1)] if solver.confined else []
 
 
 class Planner:
@@ -72,9 +78,13 @@ class Planner:
 
     def optimise(self, solver: Solver, run: Run, count: int, points: Points, intervals: Intervals) -> Floats:
         """The search kernel's rows for `points`."""
-        ends = [intervals.get(name, (setting.low, setting.high)) for name, setting in solver.formula.settings.items()]
-        limits = [[np.asarray(pair[side], float) for pair in ends] for side in (0, 1)]
-        return run(count, link_rows(solver, points), *(limits if solver.confined else ()))
+        rows = run(count, link_rows(solver, points), *_limit_rows(solver, intervals))
+        doubtful = np.flatnonzero((rows[-2] == 0) & (rows[-1] == 0))
+        if isinstance(solver, GuidedSolver) and intervals and len(doubtful):
+            # A link that has no key with free settings has none within limits, and needs no slower search.
+            free = run(len(doubtful), link_rows(solver, subset(points, doubtful)), *_limit_rows(solver, {}))
+            rows[-1, doubtful] = (free[-2] == 0) & (free[-1] == 1)
+        return rows
 
 
 def planner_for(formula: Formula) -> Planner:
