@@ -7,6 +7,7 @@ import shlex
 import shutil
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from experiments.output import RESULTS
 from pmqkd_jax.cli.main import run
@@ -15,20 +16,28 @@ ROOT = Path(__file__).parents[1]
 # For each picture in results/: the page, and the file that one of its commands writes.
 PICTURES = {
     "readme.png": ("README.md", "curve.png"),
-    "tutorial.png": ("docs/tutorial.md", "compare.png"),
+    "tutorial.png": ("docs/tutorial.md", "curve.png"),
 }
 
 
-def commands(text: str) -> list[str]:
-    """The `pmqkd` command lines of a text, also one that follows an installation."""
-    return re.findall(r"^(?:\$ |pip install \S+ && )pmqkd (.*)$", text.replace("\\\n", " "), re.M)
+class Command(NamedTuple):
+    line: str  # without the program's name
+    shown: list[str]  # the lines below it in its block, which in a console block are its output
+
+
+def commands(text: str) -> list[Command]:
+    """The `pmqkd` commands of a text, also one that follows an installation."""
+    found = re.findall(
+        r"^(?:\$ |pip install \S+ && )pmqkd (.*)\n((?:(?!\$|```).*\n)*)", text.replace("\\\n", " "), re.M
+    )
+    return [Command(line, [one for one in below.splitlines() if one != "..."]) for line, below in found]
 
 
 def draw(name: str, folder: Path) -> Path:
     """Run the page's commands in `folder`, until one has drawn the picture."""
     page, drawn = PICTURES[name]
     shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", folder)
-    for line in commands((ROOT / page).read_text(encoding="utf-8")):
+    for line, _ in commands((ROOT / page).read_text(encoding="utf-8")):
         with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
             if run(shlex.split(line)):
                 raise RuntimeError(f"{page}: pmqkd {line} failed")

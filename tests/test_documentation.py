@@ -1,4 +1,4 @@
-"""The examples of the README and the manual run, and their links lead somewhere."""
+"""The examples of the README and the manual run and print what is shown, and their links lead somewhere."""
 
 import re
 import shutil
@@ -32,33 +32,30 @@ def slow_if(is_slow, value):
 
 
 @pytest.mark.parametrize("page", [slow_if(p.name not in QUICK, p) for p in PAGES if blocks(p, "python", "console")])
-def test_examples_run(page, command, tmp_path):
+def test_examples_run_and_print_what_is_shown(page, command, tmp_path):
     shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
     shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", tmp_path)
     names = {}
     for language, code in blocks(page, "python", "console", "sh"):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
-        for line in commands(code):
-            status, _, errors = command(line)
+        for line, shown in commands(code):
+            status, printed, errors = command(line)
             assert status == 0, f"{line}\n{errors}"
+            for expected in shown if language == "console" else ():
+                assert any(is_alike(expected, found) for found in printed.splitlines()), (
+                    f"{line}\n{expected}\n{printed}"
+                )
     pyplot.close("all")
 
 
 def test_the_readme_begins_with_the_main_job():
-    assert commands(blocks(PAGES[0], "sh")[0][1])[0].startswith("optimize --distance-km 0:500:1")
+    assert commands(blocks(PAGES[0], "sh")[0][1])[0].line.startswith("optimize --distance-km 0:500:1")
 
 
-@pytest.mark.slow
-def test_the_tutorial_shows_what_its_commands_print(command, tmp_path):
-    shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", tmp_path)
-    text = "".join(code for _, code in blocks(ROOT / "docs" / "tutorial.md", "console")).replace("\\\n", " ")
-    shown = re.findall(r"^\$ pmqkd (.*)\n((?:[^$].*\n)*)", text, re.M)
-    assert sum(bool(lines) for _, lines in shown) >= 4
-    for line, lines in shown:
-        printed = command(line)[1].split("\n")
-        for expected in filter(lambda x: x != "...", lines.splitlines()):
-            assert any(is_alike(expected, found) for found in printed), f"{line}\n{expected}"
+def test_a_command_comes_with_the_output_shown_below_it():
+    text = "$ pmqkd one \\\n--flag\n...\nkey 1\n...\n$ pmqkd two\n"
+    assert commands(text) == [("one  --flag", ["key 1"]), ("two", [])]
 
 
 def is_alike(expected, found):
@@ -142,10 +139,8 @@ def test_the_defaults_in_the_manual_are_those_that_a_call_uses():
         assert optional.pop(name) == (QUANTITIES | CHOICES)[name].default
     link = {"distance_km": 1, "rounds": 1e12}
     assert pm.optimize(**link, **optional)["key_rate"].item() == pm.optimize(**link)["key_rate"].item()
-    counts = (ROOT / "docs" / "counts.md").read_text(encoding="utf-8")
-    stated = re.search(r"`--phase-slices` \| (.*?) \|", counts)[1].split(", ")
     result = pm.analyze(ROOT / "docs" / "examples" / "counts.csv", mu=0.08, nu=0.0275)
-    assert list(map(float, stated)) == [result.epsilon, result.ec_efficiency, result.phase_slices]
+    assert all(result[name] == stated[name] for name in ("epsilon", "ec_efficiency", "phase_slices", "bound"))
 
 
 def test_the_epsilon_advised_for_a_secrecy_gives_that_secrecy():
