@@ -1,4 +1,4 @@
-"""The pictures of the README and the tutorial, drawn by the commands that those pages print."""
+"""The pictures of the README and the manual that are drawn by the commands on their pages."""
 
 import contextlib
 import io
@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 PICTURES = {
     "readme.png": ("README.md", "curve.png"),
     "tutorial.png": ("docs/tutorial.md", "curve.png"),
+    "network.png": ("docs/network.md", "rates.png"),
 }
 
 
@@ -33,10 +34,16 @@ def commands(text: str) -> list[Command]:
     return [Command(line, [one for one in below.splitlines() if one != "..."]) for line, below in found]
 
 
+def copy_examples(folder: Path) -> None:
+    """Put the example files where the pages' commands look for them."""
+    shutil.copytree(ROOT / "docs" / "examples", folder / "docs" / "examples")
+    shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", folder)
+
+
 def draw(name: str, folder: Path) -> Path:
     """Run the page's commands in `folder`, until one has drawn the picture."""
     page, drawn = PICTURES[name]
-    shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", folder)
+    copy_examples(folder)
     for line, _ in commands((ROOT / page).read_text(encoding="utf-8")):
         with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
             if run(shlex.split(line)):

@@ -1,7 +1,6 @@
 """The examples of the README and the manual run and print what is shown, and their links lead somewhere."""
 
 import re
-import shutil
 import tomllib
 from pathlib import Path
 
@@ -33,8 +32,7 @@ def slow_if(is_slow, value):
 
 @pytest.mark.parametrize("page", [slow_if(p.name not in QUICK, p) for p in PAGES if blocks(p, "python", "console")])
 def test_examples_run_and_print_what_is_shown(page, command, tmp_path):
-    shutil.copytree(ROOT / "docs" / "examples", tmp_path / "docs" / "examples")
-    shutil.copy(ROOT / "docs" / "examples" / "hardware.toml", tmp_path)
+    manual.copy_examples(tmp_path)
     names = {}
     for language, code in blocks(page, "python", "console", "sh"):
         if language == "python":
@@ -107,6 +105,12 @@ def test_the_comparison_of_pictures_allows_only_a_small_shift(name):
 def test_the_configurations_shown_are_those_shipped(page, files):
     shown = [tomllib.loads(text) for _, text in blocks(ROOT / "docs" / page, "toml")]
     assert shown == [tomllib.loads((ROOT / "docs" / "examples" / f"{name}.toml").read_text()) for name in files]
+
+
+@pytest.mark.parametrize("name", ["counts", "network"])
+def test_the_rows_shown_are_from_the_shipped_table(name):
+    shown = blocks(ROOT / "docs" / f"{name}.md", "text")[0][1].splitlines()
+    assert shown and set(shown) <= set((ROOT / "docs" / "examples" / f"{name}.csv").read_text().splitlines())
 
 
 @EVERY_PAGE
