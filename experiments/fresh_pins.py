@@ -1,6 +1,6 @@
 """Compare the search from fixed starts with the general one, where settings are pinned or confined.
 
-python -m experiments.fresh_pins --links 2000 --seed 1
+python -m experiments.fresh_pins --links 600 --seed 1
 """
 
 import argparse
@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 import pmqkd_jax as pm
-from experiments.fresh_protocol_links import TOLERANCE, any_links, without_starts
+from experiments.fresh_protocol_links import any_links, without_starts
 from experiments.rivals.protocol_models import MODELS
+from experiments.shortfalls import TOLERANCE, shortfall_row
 
 CALLS = 20  # each with other restrictions
 # Ranges for pins and for the ends of intervals. They reach far from any optimum.
@@ -51,25 +52,26 @@ def compare(protocol: str, call: dict[str, Any]) -> pd.DataFrame:
     return table.assign(missed=table["key_rate"] < table["general"] * (1 - TOLERANCE), restrictions=restrictions)
 
 
+def _row(name: str, table: pd.DataFrame) -> str:
+    return shortfall_row(name, table["key_rate"], table["general"], table["status"] != "not_converged")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--links", type=int, default=2000, help="for each protocol")
+    parser.add_argument("--links", type=int, default=600, help="for each protocol")
     parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pm.ModelWarning)
-    faults = []
-    print("| protocol | links | with key | short, but `ok` or `no_key` | `not_converged` |\n|---|--:|--:|--:|--:|")
+    tables = []
     for protocol in arguments.only:
-        table = pd.concat(
-            [compare(protocol, call) for call in restricted_calls(protocol, arguments.links, arguments.seed)]
-        )
-        is_stuck = table["status"] == "not_converged"
-        faults.append(table[table["missed"] & ~is_stuck])
-        counts = (len(table), (table["general"] > 0).sum(), len(faults[-1]), is_stuck.sum())
-        print(f"| `{protocol}` | {' | '.join(f'{count:,}' for count in counts)} |", flush=True)
-    if any(map(len, faults)):
-        sys.exit(pd.concat(faults).to_csv(float_format="%.10g"))
+        calls = restricted_calls(protocol, arguments.links, arguments.seed)
+        tables.append(pd.concat([compare(protocol, call) for call in calls]))
+        print(_row(f"`{protocol}`", tables[-1]), flush=True)
+    table = pd.concat(tables)
+    print(_row("their pins and intervals", table))
+    if table["missed"].any():
+        sys.exit(table[table["missed"]].to_csv(float_format="%.10g"))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from pmqkd_jax.atomic import as_path
 from pmqkd_jax.cli.arguments import Callback, Command, Decorator, config_option, listed_under, under
 from pmqkd_jax.cli.headings import Heading, heading_of
 from pmqkd_jax.engine.cache import CACHE_OFF, CACHE_VARIABLE, check_local
-from pmqkd_jax.engine.devices import DEVICE_OPTIONS
+from pmqkd_jax.engine.devices import BATCH_VARIABLE, DEVICE_OPTIONS, checked_batch_size
 from pmqkd_jax.inputs.sharing import MOST_LINKS, OBJECTIVE
 from pmqkd_jax.model.common import WINDOW
 from pmqkd_jax.model.protocol import Protocol, side_by_side
@@ -157,7 +157,19 @@ def _set_cache(context: click.Context, option: click.Parameter, value: str | boo
         os.environ[CACHE_VARIABLE] = str(as_path(value).absolute())
 
 
+def _set_batch_size(context: click.Context, option: click.Parameter, value: str | None) -> None:
+    if value is not None:
+        os.environ[BATCH_VARIABLE] = str(checked_batch_size(value))
+
+
 compiling_options = stacked(
+    click.option(
+        "--batch-size",
+        metavar="N",
+        expose_value=False,
+        callback=_set_batch_size,
+        help=f"most links sent to a device at once  [default: ${BATCH_VARIABLE}, or to suit the device]",
+    ),
     click.option(
         "--cache-dir",
         metavar="FOLDER",

@@ -30,8 +30,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # every core has a batch of its own already
 }
 # XLA's older emitters compile twice as fast and their code runs half as fast. JAX 0.12 no longer has them.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 _FIRST_TIME = "Compiling for this kind of problem. That happens once, and later runs start at once."
 _EVERY_TIME = "Compiling. That happens in every run, as the cache is off."

@@ -50,8 +50,8 @@ def start_point(formula: Formula, link: Fields, index: Array) -> Array:
     table = np.transpose(formula.starts)
     if formula.starts_are_settings:
         settings, count = Fields(zip(formula.settings, table, strict=True)), len(formula.starts)
-        limits = coordinates.declared_limits(formula.settings, count)
-        return columns(coordinates.encode(formula.domains, settings, *limits, count), index)
+        low, high = coordinates.declared_limits(formula.settings, count)
+        return columns(coordinates.encode(formula.domains, settings, low, high, count), index)
     if not formula.dimming:
         return columns(logit(table), index)
     own = columns(np.transpose(formula.dimming), index)
@@ -102,7 +102,7 @@ class GuidedSolver(GeneralSolver):
         task = _Task(prepared(formula, batch.link))
         if self.confined:
             task = task._replace(limits=limits, ends=coordinates.restricted_ends(formula.domains, *limits))
-        starts = Starts(
+        starts = Starts[_Task](
             len(formula.starts), lambda task, index: start_point(formula, task.link, index), lambda task: task.box
         )
         best, rival = best_of_starts(self._slope, task, starts, batch.length, batch.lanes)

@@ -68,13 +68,13 @@ class Planner:
     def for_search(self, solver: Solver, intervals: Intervals) -> Solver:
         """The solver whose search keeps to `intervals`."""
         if solver.formula.starts and _MOVING_PEAKS.isdisjoint(solver.link_names) and not _has_kinks(solver, intervals):
-            return GuidedSolver(**vars(solver) | {"confined": bool(intervals)})
+            return replace(GuidedSolver(**vars(solver)), confined=bool(intervals))
         # Limits cost the general search nothing, so one kernel serves with pins and without.
         return replace(solver, confined=bool(intervals) or isinstance(solver, GeneralSolver))
 
     def fallback(self, solver: Solver) -> Solver | None:
         """A slower search, for the links on which that of `solver` does not converge."""
-        return GeneralSolver(**vars(solver) | {"confined": True}) if isinstance(solver, GuidedSolver) else None
+        return replace(GeneralSolver(**vars(solver)), confined=True) if isinstance(solver, GuidedSolver) else None
 
     def optimise(self, solver: Solver, run: Run, count: int, points: Points, intervals: Intervals) -> Floats:
         """The search kernel's rows for `points`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -76,11 +76,11 @@ class Timing(NamedTuple):
     error: str = ""
 
 
-def _optimised(hardware: Hardware, link: dict[str, object]) -> tuple[Floats, np.ndarray]:
+def _optimised(hardware: Hardware, link: Mapping[str, object]) -> tuple[Floats, np.ndarray]:
     """The rates and the statuses."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
-        result = run_request(make_request(Call(STUDIES["optimize"], link)), hardware)
+        result = run_request(make_request(Call(STUDIES["optimize"], dict(link))), hardware)
     return result.data_vars["key_rate"].values, result.data_vars["status"].values
 
 
