@@ -4,6 +4,7 @@ python -m experiments.against_release 7284236
 """
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
@@ -47,7 +48,7 @@ LATER_CALLS = (
     f"limits {_FOUR} {_HARDWARE}",
     f"solve clock_hz --target 1Mbit --loss-db 50,60 --duration-s 1h --dark-count 10Hz {_FOUR}",
 )
-FIRST_RUN = "optimize --distance-km 0:500:1 --rounds 1e12"
+CURVE = "optimize --distance-km 0:500:1 --rounds 1e12"
 THROUGHPUT = """
 import sys, time, pandas, pmqkd_jax as pm
 links = pandas.read_pickle(sys.argv[1])
@@ -75,8 +76,12 @@ def run(tree: Path, cache: Path, call: str) -> tuple[float, bytes]:
     return time.perf_counter() - start, output
 
 
+def is_first_release(tree: Path) -> bool:
+    return b"0.1." in (tree / "pmqkd_jax" / "version.py").read_bytes()
+
+
 def compare_results(trees: tuple[Path, Path], cache: Path) -> None:
-    for call in CALLS if b"0.1." in (trees[0] / "pmqkd_jax" / "version.py").read_bytes() else CALLS + LATER_CALLS:
+    for call in CALLS if is_first_release(trees[0]) else CALLS + LATER_CALLS:
         outputs = (run(tree, cache, call)[1] for tree in trees)
         old, new = (pd.read_csv(BytesIO(output)) for output in outputs)
         name = "reach_km" if call.startswith("limits") else "key_rate"
@@ -100,9 +105,10 @@ def report(name: str, times: list[list[float]]) -> None:
 
 
 def compare_commands(trees: tuple[Path, Path], scratch: Path, repeats: int) -> None:
-    for name in ("first run", "later run"):
-        turns = range(repeats)
-        report(name, [[run(tree, scratch / f"{turn}-{tree.name}", FIRST_RUN)[0] for tree in trees] for turn in turns])
+    commands = {"a curve": CURVE} | ({} if is_first_release(trees[0]) else {"four protocols": f"{CURVE} {_FOUR}"})
+    for (name, call), which in itertools.product(commands.items(), ("first run", "later run")):
+        caches = [[scratch / f"{name} {turn} {tree.name}" for tree in trees] for turn in range(repeats)]
+        report(f"{name}, {which}", [[run(*pair, call)[0] for pair in zip(trees, own, strict=True)] for own in caches])
 
 
 def compare_throughput(trees: tuple[Path, Path], scratch: Path, repeats: int) -> None:

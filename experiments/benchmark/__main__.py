@@ -13,16 +13,31 @@ from experiments.benchmark.command import command
 from experiments.benchmark.designs import designs
 from experiments.benchmark.files import files
 from experiments.benchmark.optima import bright, cost, throughput
+from experiments.benchmark.own_starts import starts
 from experiments.benchmark.passes import passes
 from experiments.benchmark.protocols import protocols
-from experiments.benchmark.questions import questions
+from experiments.benchmark.questions import pins, questions
 from experiments.benchmark.scale import scale
 from pmqkd_jax.cores import usable_cores
 from pmqkd_jax.engine.devices import choose_hardware
 
 
 def main() -> None:
-    every = (throughput, bright, protocols, passes, questions, designs, blocks, cost, command, files, scale)
+    every = (
+        throughput,
+        bright,
+        protocols,
+        pins,
+        starts,
+        passes,
+        questions,
+        designs,
+        blocks,
+        cost,
+        command,
+        files,
+        scale,
+    )
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")

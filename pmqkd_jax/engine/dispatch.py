@@ -250,7 +250,8 @@ class Dispatcher:
         slower, stuck = planner_for(kernel.solver.formula).fallback(kernel.solver), np.flatnonzero(rows[-1] == 0)
         if slower and len(stuck):
             rest = group._replace(links=subset(group.links, stuck), size=len(stuck), share=1.0)
-            keep_better(rows, stuck, self._optimised(rest, self.engine.kernel_for_few(slower, len(stuck))))
+            kernel_of_rest = self.engine.kernel_for_few(slower, len(stuck) * self.request.searches_a_point)
+            keep_better(rows, stuck, self._optimised(rest, kernel_of_rest))
         return dict(zip(kernel.outputs, rows, strict=True))
 
     def _verified(self, group: Group, found: Points) -> Searched:

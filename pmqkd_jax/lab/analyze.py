@@ -73,7 +73,7 @@ def analyze(
     Args:
         counts: The path of a counts file ("-" is standard input), or a table with its columns, as from `simulate`; or a
             list of them. A column `block` tells several runs apart.
-        protocol: Any that has counts, as in `optimize`. docs/counts.md has the columns of each.
+        protocol: Any that has counts, as in `optimize`. docs/counts.md and other-counts.md have their columns.
         pool: Add the blocks up, and analyse them as one run. That must have been decided before the counts were seen.
         mu, nu: The signal and decoy intensities. For phase matching they are totals of two senders who send equally.
         mu_a, mu_b, nu_a, nu_b: Each sender's own, in their place.

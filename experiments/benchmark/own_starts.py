@@ -1,0 +1,35 @@
+"""A user's protocol that declares `starts`, beside the same one without."""
+
+import runpy
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import pmqkd_jax as pm
+from experiments.benchmark.timing import in_turns
+
+LINKS = 10_000
+_EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "single_photon.py"
+_START = {"transmission": 0.9, "p_key": 0.9}
+
+
+def with_starts(protocol: pm.Protocol, *starts: dict[str, float]) -> pm.Protocol:
+    """A copy of a user's protocol that has a plain rate."""
+    formula = protocol.formulas[0]
+    parameters = [one for one in protocol.own if one.role == "parameter" and one.name not in protocol.optional]
+    declared = {"parameters": parameters, "settings": formula.domains, "results": protocol.results.values()}
+    return pm.Protocol(protocol.name, formula.rate, starts=starts, **declared)  # type: ignore[arg-type]
+
+
+def starts(device: str) -> None:
+    """The manual's single-photon example. Where its start finds no key, the general search runs too."""
+    general = runpy.run_path(str(_EXAMPLE))["SINGLE_PHOTON"]
+    print("| links | with key | without starts, a second | with one | ratio |\n|---|--:|--:|--:|--:|")
+    for longest in (100, 200):
+        call = partial(pm.optimize, distance_km=np.linspace(0, longest, LINKS), rounds=1e12, device=device)
+        works = [partial(call, protocol=protocol) for protocol in (general, with_starts(general, _START))]
+        (slow, fast), (expected, found) = in_turns(works, 3, repeats=(1, 2))  # the first round compiles
+        np.testing.assert_allclose(found["key_rate"], expected["key_rate"], rtol=1e-6, atol=0)
+        cells = (f"{np.mean(found['key_rate'].values > 0):.0%}", f"{LINKS / slow:,.0f}", f"{LINKS / fast:,.0f}")
+        print(f"| 0 to {longest} km | {' | '.join(cells)} | {slow / fast:.1f} |")
