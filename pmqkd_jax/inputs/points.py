@@ -77,7 +77,9 @@ def read_points(path: PathLike, protocols: Sequence[Protocol] = ()) -> Table:
     labels = itertools.takewhile(lambda name: name not in known, names)
     inputs = itertools.takewhile(lambda name: name not in ("key_rate", "status"), names)
     earlier_notes = itertools.dropwhile(lambda name: name != "protocol", inputs)
-    return _checked(table, protocols, settled=list(earlier_notes), labels=list(labels))
+    after_status = names[names.index("status") + 1 :] if "status" in names else []
+    winners = itertools.takewhile(lambda name: name not in known, after_status)  # the labels that `best` chose
+    return _checked(table, protocols, settled=list(earlier_notes), labels=[*labels, *winners])
 
 
 def table_from(points: Any, protocols: Sequence[Protocol] = ()) -> Table:
@@ -103,7 +105,8 @@ def _from_dataset(dataset: xr.Dataset, source: str, protocols: Sequence[Protocol
     table = _from_columns(given, source, protocols)
     table = replace(table, is_result=table.is_result or ("study" in dataset.attrs and "status" in columns))
     earlier_notes = [name for name in columns if dataset[name].attrs.get("role") == "note"]
-    return _checked(table, protocols, settled=earlier_notes, labels=list(map(str, dataset.sizes)))
+    labels = [*map(str, dataset.sizes), *str(dataset.attrs.get("best", "")).split(",")]
+    return _checked(table, protocols, settled=earlier_notes, labels=labels)
 
 
 def _from_columns(given: Sequence[tuple[object, object]], source: str, protocols: Sequence[Protocol]) -> Table:

@@ -36,4 +36,4 @@ def check_cells(name: str, cells: Iterable[str], vocabulary: Vocabulary, place: 
         refusal = str(vocabulary.refusal(name))
         end = "" if refusal.endswith("?") else "."
         raise InputError(f"{place}: {refusal}{end} If it is only for the record, head it 'note {name[:60]}'")
-    warn(f"{place}: the column {name!r} is not used, and is carried through as text")
+    warn(f"{place}: the column {name!r} is not used as an input, and is carried through as text")

@@ -64,6 +64,7 @@ def test_any_kind_of_label_is_reported(tmp_path, labels, name, winner):
         stored = pm.load(tmp_path / f"best{ending}")
         assert (stored.attrs["best"], stored[name].values.tolist()) == (name, [winner] * 2)
         assert stored["distance_km"].values.tolist() == [100, 100]
+        same(pm.optimize(points=tmp_path / f"best{ending}")["key_rate"], best["key_rate"])
 
 
 def test_a_text_column_is_chosen_for_each_link_of_a_file(command):
@@ -97,6 +98,13 @@ def test_an_objective_picks_one_site_for_all_pairs_which_keep_their_own_settings
         assert found["site"].values.tolist() == [FIBRE["site"].values[value.argmax()]] * 3
         same(found["key_rate"], every[value.argmax()])
         same(found["own_key_rate"], every.max(axis=0))
+
+
+def test_links_may_share_their_settings_as_well_as_the_site():
+    link = {"distance_km": FIBRE[:3], "shared": "node"}
+    every, best = pm.optimize(**link)["key_rate"], pm.optimize(**link, best="site")
+    assert best["site"].values.tolist() == ["mid"] * 3 and every.min("node").idxmax() == "mid"
+    np.testing.assert_allclose(best["key_rate"].min(), every.min("node").max(), rtol=1e-6, atol=0)
 
 
 def test_the_other_studies_and_a_sweep(tmp_path):
