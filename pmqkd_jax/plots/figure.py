@@ -141,7 +141,7 @@ def draw(
         is_default = not (options.kind or options.x or options.xlim or options.ylim) and options.measured is None
         if options.kind == "heatmap" or (is_default and all(map(pivot.is_network, opened))):
             opened = [pivot.pivoted(source, options.x) for source in opened]
-        opened = [pivot.with_note(source, options.x) for source in opened]
+        opened = [pivot.with_named_rows(source, options.x) for source in opened]
         y = layout.choose_y(opened, None if winners else options.y)
         x = layout.choose_x(opened, y, options.x, for_map=options.kind == "heatmap")
         kind = options.kind or layout.choose_kind(

@@ -59,11 +59,21 @@ def is_network(source: Source) -> bool:
     return _distinct(columns, keys, count) == count and len(keys) <= 3 and panels <= min(MOST_PANELS, count / 2)
 
 
-def with_note(source: Source, name: str | None) -> Source:
-    """The source with its note `name` as a coordinate, if it has one, so that it can be the x axis."""
-    if name not in source.notes or name in source.dataset.coords:
+def _joined(columns: dict[str, xr.DataArray], keys: list[str]) -> xr.DataArray:
+    rows = zip(*(columns[name].values.astype(str) for name in keys), strict=True)
+    return xr.DataArray(np.array(["–".join(row) for row in rows]), dims=columns[keys[0]].dims)
+
+
+def with_named_rows(source: Source, x: str | None) -> Source:
+    """The source with the notes that a line plot needs: `x`, and names for rows that nothing else tells apart."""
+    dataset, dim = source.dataset, _row_dim(source)
+    if x in source.notes and x not in dataset.coords:
+        return replace(source, dataset=dataset.assign_coords({x: source.notes[x].variable}))
+    if dim is None or "name" in dataset.variables or varying(dataset, dim):
         return source
-    return replace(source, dataset=source.dataset.assign_coords({name: source.notes[name].variable}))
+    columns = _columns(source, dim)
+    keys = _keys(columns, [], dataset.sizes[dim])
+    return replace(source, dataset=dataset.assign_coords(name=_joined(columns, keys))) if keys else source
 
 
 def pivoted(source: Source, x: str | None) -> Source:
@@ -81,8 +91,7 @@ def pivoted(source: Source, x: str | None) -> Source:
         )
     others = math.prod(dataset.sizes.values()) // count
     if len(keys) > 1 and (x in dataset.sizes if x else others > MOST_PANELS):  # the rows together are one axis
-        names = ["–".join(row) for row in zip(*(columns[name].values.astype(str) for name in keys), strict=True)]
-        columns, keys = {"name": xr.DataArray(np.array(names), dims=dim)}, ["name"]
+        columns, keys = {"name": _joined(columns, keys)}, ["name"]
     codes, firsts = zip(*(numbered([columns[name].values], count) for name in keys), strict=True)
     shape = [len(own) for own in firsts]
     if math.prod(shape) > _MOST_CELLS:

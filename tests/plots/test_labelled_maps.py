@@ -67,6 +67,12 @@ def test_a_third_column_makes_panels_and_repeated_rows_are_refused(rows):
         pm.plot(rows([1.0, 1, 2], alice="AAB", bob="BBC"), kind="heatmap")
 
 
+def test_rows_that_differ_only_in_their_notes_are_named_by_them_in_a_line_plot(rows):
+    result = rows([20.0, 40, 60], alice="AAB", bob="BCC")
+    assert ticks(pm.plot(result, x="bob").xaxis) == ["B", "C", "C"]
+    assert ticks(pm.plot(result.drop_vars("distance_km"), kind="lines").xaxis) == ["A–B", "A–C", "B–C"]
+
+
 def test_names_against_numbers(made_up, rows):
     result = made_up(detector=["new", "old"], detector_efficiency=("detector", [0.2, 0.02]))
     ax = pm.plot(result, kind="heatmap")
