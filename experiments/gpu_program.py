@@ -110,7 +110,8 @@ def main() -> None:
     searches = {f"`{bound}`": usual_search("pm", bound) for bound in ("chernoff", "joint", "discrete")}
     searches["asymptotic"] = usual_search("pm", "even")
     searches |= {f"`{name}`": usual_search(name, name) for name in ("efficient_bb84", "sns", "mode_pairing")}
-    searches["the general search, for `sns` with a pin"] = usual_search("sns", "sns", "mu")
+    searches["`sns` with a pin"] = pinned = usual_search("sns", "sns", "mu")
+    searches["the general search, for `sns`"] = planner_for(pinned.formula).fallback(pinned)
     print("| search | launches a step | waits a step | links in a batch | its memory, MB |\n|---|--:|--:|--:|--:|")
     for name, solver in searches.items():
         program = compiled_for(card, "search", solver)

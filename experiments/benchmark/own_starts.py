@@ -11,7 +11,7 @@ from experiments.benchmark.timing import in_turns
 
 LINKS = 10_000
 _EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "single_photon.py"
-_START = {"transmission": 0.9, "p_key": 0.9}
+STARTS = ({"transmission": 0.9, "p_key": 0.9}, {"transmission": 0.02, "p_key": 0.9})  # for short links and long ones
 
 
 def with_starts(protocol: pm.Protocol, *starts: dict[str, float]) -> pm.Protocol:
@@ -23,13 +23,13 @@ def with_starts(protocol: pm.Protocol, *starts: dict[str, float]) -> pm.Protocol
 
 
 def starts(device: str) -> None:
-    """The manual's single-photon example. Where its start finds no key, the general search runs too."""
+    """The manual's single-photon example. Where its starts find no key, the general search runs too."""
     general = runpy.run_path(str(_EXAMPLE))["SINGLE_PHOTON"]
-    print("| links | with key | without starts, a second | with one | ratio |\n|---|--:|--:|--:|--:|")
-    for longest in (100, 200):
+    print("| links | with key | without starts, a second | with two | ratio |\n|---|--:|--:|--:|--:|")
+    for longest in (150, 200):
         call = partial(pm.optimize, distance_km=np.linspace(0, longest, LINKS), rounds=1e12, device=device)
-        works = [partial(call, protocol=protocol) for protocol in (general, with_starts(general, _START))]
-        (slow, fast), (expected, found) = in_turns(works, 3, repeats=(1, 2))  # the first round compiles
+        works = [partial(call, protocol=protocol) for protocol in (general, with_starts(general, *STARTS))]
+        (slow, fast), (expected, found) = in_turns(works, 2, repeats=(1, 2))  # the first round compiles
         np.testing.assert_allclose(found["key_rate"], expected["key_rate"], rtol=1e-6, atol=0)
         cells = (f"{np.mean(found['key_rate'].values > 0):.0%}", f"{LINKS / slow:,.0f}", f"{LINKS / fast:,.0f}")
         print(f"| 0 to {longest} km | {' | '.join(cells)} | {slow / fast:.1f} |")

@@ -111,7 +111,7 @@ class Engine:
     def spare_searches(self) -> int:
         """So many of the fastest searches add little to the fixed cost of a call."""
         is_small = self.hardware.is_cpu and self._job_size <= _SMALL_JOB_LINKS
-        return 4 * (_SMALL_JOB_LANES if is_small else self.hardware.lanes)
+        return 8 * (_SMALL_JOB_LANES if is_small else self.hardware.lanes)
 
     def inspect(self, solver: Solver) -> Inspection:
         from pmqkd_jax.engine.inspection import inspect_formula  # which imports much that built-in rates never need

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,9 +13,10 @@ import pytest
 
 import pmqkd_jax as pm
 from pmqkd_jax.engine import compilation, process
+from pmqkd_jax.engine.cache import enable_cache
 
 
-def test_new_values_and_new_grid_sizes_neither_trace_nor_compile():
+def test_new_values_and_new_sizes_of_a_small_grid_neither_trace_nor_compile():
     events = []
 
     def listen(event, duration, **details):
@@ -24,8 +26,8 @@ def test_new_values_and_new_grid_sizes_neither_trace_nor_compile():
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         pm.optimize(
-            distance_km=range(0, 600),
-            misalignment="0:0.1:0.002",
+            distance_km=range(0, 600, 2),
+            misalignment=[0.01, 0.03, 0.05],
             rounds=[3e11, np.inf],
             phase_slices=[16, 64],
         )
@@ -37,11 +39,40 @@ def test_new_values_and_new_grid_sizes_neither_trace_nor_compile():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def test_a_large_job_gets_optimised_code_and_the_same_optima(monkeypatch):
+    efforts, compile_lowered = [], compilation.compile_lowered
+
+    def noting(lowered, platform, effort):
+        efforts.append(effort)
+        return compile_lowered(lowered, platform, effort)
+
+    monkeypatch.setattr(compilation, "compile_lowered", noting)
+    monkeypatch.setattr(compilation, "_compiled", {})
+    distances = np.linspace(0, 500, 5000)
+    small = pm.optimize(distance_km=distances[::10], rounds=1e12)
+    assert efforts == ["least"] * 3
+    large = pm.optimize(distance_km=distances, rounds=1e12).isel(distance_km=slice(None, None, 10))
+    assert sorted(efforts[3:]) == ["full", "some", "some"]
+    np.testing.assert_array_equal(small["status"], large["status"])
+    np.testing.assert_allclose(small["key_rate"], large["key_rate"], rtol=1e-9, atol=0)
+
+
+def test_no_warning_about_the_cache_matches_both_filters():
+    """Filters are set while other threads compile, so their order must not matter."""
+    start = "Error reading persistent compilation cache entry for 'jit_"
+    with warnings.catch_warnings():
+        warnings.resetwarnings()
+        enable_cache()
+        for name, action in (("pmqkd_search_0", "error"), ("another", "ignore")):
+            assert [one[0] for one in warnings.filters if one[1] and one[1].match(start + name)] == [action]
+
+
+# JAX stores only what takes 50 ms to compile, so these kernels must not be the smallest.
 PROGRAM = """
 import jax, pmqkd_jax as pm
 events = []
 jax.monitoring.register_event_listener(lambda event, **details: events.append(event))
-print(pm.optimize(distance_km=80, protocol="bb84")["key_rate"].item(), sum(e.endswith("cache_hits") for e in events))
+print(pm.optimize(distance_km=80, protocol="sns")["key_rate"].item(), sum(e.endswith("cache_hits") for e in events))
 """
 
 
@@ -53,7 +84,7 @@ def run_with(**variables):
     )
     assert (done.returncode, done.stderr) == (0, "")
     rate, hits = done.stdout.split()
-    assert float(rate) == pm.optimize(distance_km=80, protocol="bb84")["key_rate"].item()
+    assert float(rate) == pm.optimize(distance_km=80, protocol="sns")["key_rate"].item()
     return int(hits)
 
 
@@ -78,7 +109,7 @@ def test_a_cache_that_is_off_or_cannot_be_written_is_no_error(tmp_path):
     ]
     if sys.platform == "linux":  # a folder that exists, and that not even root can write to
         cases.append({"PMQKD_CACHE_DIR": "/proc/self"})
-    pm.optimize(distance_km=80, protocol="bb84")
+    pm.optimize(distance_km=80, protocol="sns")
     with ThreadPoolExecutor(2) as threads:
         assert not any(threads.map(lambda case: run_with(XDG_CACHE_HOME=tmp_path, **case), cases))
     assert [entry.name for entry in tmp_path.iterdir()] == ["file"]

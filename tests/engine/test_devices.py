@@ -26,6 +26,8 @@ assert len(hardware.devices) == 4
 for count in sys.argv[2:]:
     pm.save(pm.optimize(distance_km=f"log:1:600:{count}", rounds=1e12, device="cpu"), f"{sys.argv[1]}/{count}.nc")
 engine = batches.Engine(hardware)
+traces = compilation.enable_cache().glob("*.trace")
+assert any(export.deserialize(bytearray(path.read_bytes()[32:])).nr_devices == 4 for path in traces)
 program = engine.prepare(engine.kernel("search", equal_arms(PM.formulas[0]))).result().as_text()
 assert "num_partitions=4" in program
 assert not any(word in program for word in ("all-reduce", "all-gather", "all-to-all", "collective-"))

@@ -9,6 +9,7 @@ from jax import export
 
 import pmqkd_jax as pm
 from experiments import gpu_program
+from experiments.benchmark.own_starts import STARTS, with_starts
 from pmqkd_jax.engine.batches import kernel_for
 from pmqkd_jax.engine.compilation import jitted
 from pmqkd_jax.engine.devices import gpu_hardware
@@ -24,7 +25,7 @@ from tests.support.own_protocols import SINGLE_PHOTON, WITH_COUNTS
 
 
 def every_kernel():
-    for protocol in (*PROTOCOLS.values(), SINGLE_PHOTON, WITH_COUNTS):
+    for protocol in (*PROTOCOLS.values(), SINGLE_PHOTON, with_starts(SINGLE_PHOTON, *STARTS), WITH_COUNTS):
         choices = Choices.of(protocol, {})
         builder = LinkBuilder.of(choices)
         ideal = builder({"distance_km": np.array(0.0)})
@@ -47,8 +48,9 @@ def every_kernel():
                 yield "counts", general, (tuple(count.name for count in formula.counts),)
             for solver, pins in kinds.items():
                 yield "evaluate", solver, ()
-                intervals = (dict.fromkeys(formula.settings.keys() & names) for names in pins)
-                for searcher in dict.fromkeys(planner.for_search(solver, each) for each in intervals):
+                intervals = (dict.fromkeys(formula.settings.keys() & names, (0.1, 0.1)) for names in pins)
+                searchers = [planner.for_search(solver, each) for each in intervals]
+                for searcher in dict.fromkeys([*searchers, *filter(None, map(planner.fallback, searchers))]):
                     for operation in ("start", "search") if searcher.start_rows else ("search",):
                         yield operation, searcher, ()
 
@@ -97,8 +99,9 @@ def test_every_kernel_compiles_for_an_a100_and_seldom_waits(card, operation, sol
     assert 0 < gpu_program.memory_of(program) < 2e9
     if operation == "search":
         step = gpu_program.search_step(program.as_text())
-        # The general search has a branch, for derivatives that are NaN.
-        assert step.open_loops == 0 and step.waits == 1 / pool.STEPS_A_WAIT + (type(solver).__name__ == "GeneralSolver")
+        # The general search, and any for a user's rate, has a branch for derivatives that are NaN.
+        branches = type(solver).__name__ == "GeneralSolver" or solver.formula.models is None
+        assert step.open_loops == 0 and step.waits == 1 / pool.STEPS_A_WAIT + branches
         assert 5 < step.launches < 100
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pmqkd_jax.inputs.unknowns import PEAKED
@@ -30,7 +32,8 @@ def _sparse_scan(probe: Probe, test: Test, values: Floats, which: Indices) -> Fl
     """Scan against a linear bound by repeated halving, skipping intervals that cannot hold the first or last pass."""
     scan, stride = empty_trials(values), _INTERVALS
     # For a few links, one call for all the values is faster than several for some of them.
-    full_scan = probe.evaluate(test, values, which) if probe.values_per_call(len(which)) > _INTERVALS else None
+    is_few = probe.values_per_call(len(which)) * math.log2(_INTERVALS) > _INTERVALS
+    full_scan = probe.evaluate(test, values, which) if is_few else None
 
     def fill(rows: slice, wanted: Mask) -> None:
         if full_scan is None:
