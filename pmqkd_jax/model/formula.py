@@ -44,7 +44,7 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """It has either `rate`, or `counts`, `expected` and `key`. docs/architecture.md describes each field's use.
+    """It has either `rate`, or `counts`, `expected` and `key`.
 
     Attributes:
         rate: `rate(link, settings)`, in bits per round.
@@ -71,8 +71,9 @@ class Formula:
         finite: Whether it serves finite rounds or infinite ones; None for both.
         when: The choices that select it.
         most_rounds: With more rounds than this, products of its counts could overflow.
-        planner: A subclass of `protocols.planner.Planner` with a search of its own.
-        starts: Near each of its peaks, the part of its interval that each setting takes.
+        planner: A subclass of `protocols.planner.Planner` with a search of its own; see `protocols/baselines/solver.py`.
+        starts: Near each of its peaks, the part of its interval that each setting takes. The rate then needs a
+            finite reverse gradient.
         starts_are_settings: Whether `starts` has the settings' values instead, as a user's formula does.
         dimming: For each start with each sender's own settings, the power of η_far/η_near by which each part of the
             nearer sender is multiplied.

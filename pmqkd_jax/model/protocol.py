@@ -105,7 +105,8 @@ class Protocol:
         label, description: For legends and help.
         unequal_arms: Whether the rate holds on unequal arms. If not, they are refused.
         formulas, choices, concerns, idle, optional, relations, unranked, enabled, senders: For the built-in protocols,
-            and no part of the public API. docs/architecture.md explains them.
+            and no part of the public API. `idle` are settings that stay as empty columns, and the others are described
+            beside the attributes below.
 
     Example:
         >>> def rate(link, settings):
@@ -120,13 +121,13 @@ class Protocol:
     description: str
     unequal_arms: bool
     is_built_in: bool
-    formulas: tuple[Formula, ...]
+    formulas: tuple[Formula, ...]  # for finite and infinite rounds, and for the options of its choices
     own: tuple[Quantity, ...]  # parameters, settings and results, in the order of their columns
-    options: tuple[Choice, ...]
+    options: tuple[Choice, ...]  # its choices
     concerns: tuple[Concern, ...]
     optional: tuple[str, ...]  # parameters and choices that a result has as columns only if they were given
-    relations: tuple[Relation, ...]
-    senders: Senders
+    relations: tuple[Relation, ...]  # parameters that stand for others, as `secrecy` does for `epsilon`
+    senders: Senders  # the settings that each sender can have for itself
     enabled: tuple[tuple[str, tuple[str, str]], ...]  # ignored or unranked parameters, each with an option that uses it
     unranked: tuple[tuple[str, str], ...]  # the parameters that `best` must not choose, each with the reason
 
