@@ -56,11 +56,11 @@ def list_option(*names: str, **fields: Any) -> Decorator:
     return click.option(*names, multiple=True, callback=_joined, **fields)
 
 
-def _quantity_fields(quantity: Quantity, metavar: str, absent: str, valid: str = "") -> dict[str, Any]:
+def _quantity_fields(quantity: Quantity, metavar: str, absent: str, valid: str) -> dict[str, Any]:
     """Click's keywords for a quantity's flag. Help shows `absent` as the default if the quantity has none."""
     unit = "no unit" if quantity.units == "1" else f"unit: {quantity.units}"
     default = absent if quantity.default is None else f"{quantity.default:g}"
-    text = f"{quantity.description}  [{unit}; default: {default}; valid: {valid or quantity.valid_range}]".lstrip()
+    text = f"{quantity.description}  [{unit}; default: {default}; valid: {valid}]".lstrip()
     return {"metavar": metavar, "multiple": True, "callback": _joined, "help": text}
 
 
@@ -70,7 +70,8 @@ def quantity_options(
     """A flag for each name. Its quantity is looked up in `known`, or else in the built-in protocols."""
 
     def option(name: str) -> Decorator:
-        quantity, valid = (known[name], "") if known else (QUANTITIES[name], valid_ranges(name))
+        quantity = (known or QUANTITIES)[name]
+        valid = quantity.valid_range if known else valid_ranges(name)
         flag = click.option(flag_of(name), **_quantity_fields(quantity, metavar, absent, valid))
         return under(heading_of(quantity), flag)
 
@@ -134,7 +135,10 @@ class StudyCommand(Command):
         names = {one.name for protocol in users for one in protocol.own if one.name not in protocol.general}
         return [
             listed_under(
-                Heading.OWN, click.Option([flag_of(name), name], **_quantity_fields(one, "VALUES", absent[one.role]))
+                Heading.OWN,
+                click.Option(
+                    [flag_of(name), name], **_quantity_fields(one, "VALUES", absent[one.role], one.valid_range)
+                ),
             )
             for name, one in merged(side_by_side(protocols), "quantities").items()
             if name in names and one.role in absent

@@ -31,12 +31,24 @@ from pmqkd_jax.protocols.sns import SNS
 PROTOCOLS: dict[str, Protocol] = by_name(PM, BB84, MDI, EFFICIENT_BB84, SNS, MODE_PAIRING, PM_BRIGHT)
 
 
+def _using(name: str) -> list[Protocol]:
+    """The protocols that have a name. The baselines have some settings only as empty columns, which do not count."""
+    return [
+        protocol
+        for protocol in PROTOCOLS.values()
+        if name in protocol.quantities
+        and (name not in protocol.settings or any(name in formula.settings for formula in protocol.formulas))
+    ]
+
+
 PARAMETERS, _SETTINGS, _RESULTS, _QUANTITIES, _CHOICES = (
     merged(PROTOCOLS.values(), kind) for kind in ("parameters", "all_settings", "results", "quantities", "choices")
 )
+_SETTINGS |= {name: merged(_using(name), "settings")[name] for name in BB84.settings}
 SETTINGS = WINDOW | _SETTINGS
 _RATES = {name: RESULTS[name] for name in ("key_rate", "status", "bits_per_second", "key_bits")}
-QUANTITIES: dict[str, Quantity] = PARAMETERS | SETTINGS | _RATES | _RESULTS | _QUANTITIES | OPTIONAL_RESULTS
+QUANTITIES: dict[str, Quantity] = PARAMETERS | SETTINGS | _RATES | _RESULTS | _QUANTITIES | _SETTINGS
+QUANTITIES |= OPTIONAL_RESULTS
 QUANTITIES[BEST_KEY] = OF_BLOCKS[BEST_KEY]  # it marks a table as a result of `fit`
 RELATIONS = tuple(dict.fromkeys(relation for protocol in PROTOCOLS.values() for relation in protocol.relations))
 # Those that version 0.1 lacked, so that a program may use their names for something else.
@@ -61,10 +73,10 @@ CHOICES: dict[str, Choice] = {
 def valid_ranges(name: str) -> str:
     """The valid values of a built-in name, for each protocol if they differ."""
     having: dict[str, list[str]] = {}
-    for protocol in (protocol for protocol in PROTOCOLS.values() if name in protocol.quantities):
+    for protocol in _using(name):
         having.setdefault(protocol.quantities[name].valid_range, []).append(protocol.name)
-    if len(having) == 1:
-        return next(iter(having))
+    if len(having) <= 1:  # the settings of a profile belong to no protocol
+        return QUANTITIES[name].valid_range
     return "; ".join(f"{valid} for {', '.join(names)}" for valid, names in having.items())
 
 

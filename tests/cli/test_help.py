@@ -6,6 +6,7 @@ import pytest
 
 from pmqkd_jax.cli.arguments import Command
 from pmqkd_jax.cli.main import pmqkd
+from pmqkd_jax.protocols.register import QUANTITIES, valid_ranges
 
 GROUPED = [name for name, command in pmqkd.commands.items() if isinstance(command, Command)]
 
@@ -43,3 +44,9 @@ def test_a_flag_stands_where_its_declaration_puts_it(command):
     for heading, names in expected.items():
         assert {headings[f"--{name}"] for name in names.split()} == {heading}
     assert "[unit: s; default: optimised; valid: [0, inf]]" in " ".join(text.split())
+
+
+def test_a_setting_is_described_for_the_protocols_that_use_it():
+    assert valid_ranges("kept_s") == valid_ranges("loss_limit_db") == "[0, inf]"
+    assert valid_ranges("nu").startswith("(0, 1) for pm, efficient_bb84,") and "bb84, mdi" in valid_ranges("mu")
+    assert all(QUANTITIES[name].description.startswith("for pm: ") for name in ("nu", "groups"))
