@@ -23,9 +23,11 @@ def remarks(attrs: Mapping[str, object]) -> list[str]:
     sentences = []
     if attrs.get("crossing"):
         sentences.append(f"The rate crosses the bound twice; this is the {attrs['crossing']} crossing.")
-    if "shared" in attrs:
-        along = str(attrs["shared"]).replace(",", " and ")
-        sentences.append(f"All links along {along} share their settings, for the objective {attrs['objective']}.")
+    chosen = str(attrs.get("best", "candidate")).replace(",", " and ")
+    for kind, what in (("shared", "share their settings"), ("best_for_all", f"get the same {chosen}")):
+        if kind in attrs:
+            along = str(attrs[kind]).replace(",", " and ")
+            sentences.append(f"All links along {along} {what}, for the objective {attrs['objective']}.")
     return sentences
 
 

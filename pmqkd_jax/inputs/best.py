@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pmqkd_jax.inputs.candidate_rows import text_columns, unstacked
+from pmqkd_jax.inputs.candidate_rows import numbered, text_columns, unstacked
 from pmqkd_jax.model.common import INVALID, KEY_MARGIN, NOT_CONVERGED, POINT, TARGETS
 from pmqkd_jax.model.grid import Floats, Grid, Indices, Points, Variable
 from pmqkd_jax.model.messages import InputError, known_names
@@ -144,15 +144,23 @@ def _checked_names(grid: Grid, names: list[str]) -> list[str]:
     return names
 
 
+def _tell_apart(labels: list[np.ndarray], count: int) -> bool:
+    """Whether each candidate has labels of its own. A blank one would read as no winner."""
+    is_named = np.any([values.astype(str) != "" for values in labels], axis=0)
+    return bool(is_named.all()) and len(numbered([values.astype(str) for values in labels], count)[1]) == count
+
+
 def _candidate_labels(grid: Grid, names: list[str], variants: Variants) -> dict[str, Variable]:
-    """The labels along those of `names` that are not an input's own axis. A dimension without any is numbered."""
+    """The labels along those of `names` that are not an input's own axis, or else the candidates' numbers."""
     labels: dict[str, Variable] = {}
     for dim in (dim for dim in names if dim not in grid.inputs):
         along = {name: label for name, label in grid.labels.items() if dim in label.dims}
+        if not _tell_apart([values for dims, values in along.values() if dims == (dim,)], grid.sizes[dim]):
+            if dim in along:
+                raise InputError(f"best = {dim} is not valid: its labels must all differ, and none may be blank")
+            along[dim] = Variable((dim,), np.arange(grid.sizes[dim]))
         first = [name for name in (dim, "name") if name in along]
-        labels |= {name: along[name] for name in (*first, *along)} or {
-            dim: Variable((dim,), np.arange(grid.sizes[dim]))
-        }
+        labels |= {name: along[name] for name in (*first, *along)}
     taken = labels.keys() & variants.quantities.keys()
     if taken:
         raise InputError(f"best cannot report the label {min(taken)}, which is also the name of a quantity; rename it")

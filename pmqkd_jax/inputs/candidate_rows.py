@@ -10,11 +10,7 @@ import numpy as np
 from pmqkd_jax.model.common import POINT, WEIGHT
 from pmqkd_jax.model.grid import Grid, Indices, Variable
 from pmqkd_jax.model.messages import InputError
-
-
-def is_remark(name: str) -> bool:
-    """Whether a column is free text, which says nothing of what its row stands for."""
-    return name.lower().startswith(("note", "remark", "comment", "description"))
+from pmqkd_jax.tables.notes import is_remark, names_users
 
 
 def text_columns(grid: Grid) -> list[str]:
@@ -42,10 +38,11 @@ def _link_columns(grid: Grid, names: Sequence[str]) -> list[str]:
     def names_link(cells: np.ndarray) -> bool:
         if distinct(cells) == 1 or distinct(*candidates) == 1:
             return True
+        # A cell that is new in every row is the row's own, and one that follows from the candidate describes that.
         return distinct(cells) < count and distinct(cells, *candidates) > distinct(*candidates)
 
     others = (name for name in text_columns(grid) if name not in names and not is_remark(name))
-    return [name for name in others if names_link(grid.labels[name].values)]
+    return [name for name in others if names_users(name) or names_link(grid.labels[name].values)]
 
 
 def _without_repeats(variable: Variable, dims: Sequence[str]) -> Variable:
@@ -81,7 +78,7 @@ def unstacked(grid: Grid, names: Sequence[str]) -> Grid:
             raise InputError(f"{subject}: {uses[place]} rows have {row}. Add a text column that tells them apart")
         raise InputError(
             f"{subject}: no row has {row}. Each link needs a row for each candidate, if need be with a loss that "
-            "leaves no key. If one of these columns is only a remark, begin its header with 'note'"
+            "leaves no key. If one of these columns is only a remark, begin its header with the word 'note'"
         )
     rows = np.argsort(places).reshape(shape)
     new = dict(zip(groups, shape, strict=True))

@@ -81,10 +81,10 @@ def _check_alike(grid: Grid, dims: tuple[str, ...], scope: Scope) -> None:
 
 
 def _weights(grid: Grid, dims: tuple[str, ...], objective: str) -> Floats | None:
-    if WEIGHT.name not in grid.labels or POINT not in grid.labels[WEIGHT.name].dims:
+    if WEIGHT.name not in grid.labels:
         return None
-    weights = grid.labels[WEIGHT.name].values
-    if objective != "mean" or POINT not in dims:
+    weight_dims, weights = grid.labels[WEIGHT.name]
+    if objective != "mean" or POINT not in dims or POINT not in weight_dims:
         warn(f"the column {WEIGHT.name} is not used: it serves only the objective mean, shared along {POINT}")
         return None
     if weights.ndim > 1:
@@ -99,6 +99,12 @@ def _weights(grid: Grid, dims: tuple[str, ...], objective: str) -> Floats | None
     return np.broadcast_to(along, [grid.sizes[dim] for dim in dims]).ravel()
 
 
+def _unused_objective(argmax: Argmax) -> str:
+    text = "objective is not used without shared, which names the links that get the same settings"
+    hint = ", or candidates of best whose inputs differ from link to link. Each link gets its own best candidate"
+    return text + hint if argmax.candidates.sizes else text
+
+
 def sharing_of(merged: Merged, grid: Grid, argmax: Argmax, scope: Scope) -> Sharing:
     """`grid` is without the dimensions of `best`."""
     call, against = merged.call, merged.against
@@ -111,7 +117,7 @@ def sharing_of(merged: Merged, grid: Grid, argmax: Argmax, scope: Scope) -> Shar
     labelled = replace(grid, labels=grid.labels | argmax.candidates.labels)
     if not dims:
         if call.objective is not None and call.shared is None:
-            warn("objective is not used without shared, which names the links that get the same settings")
+            warn(_unused_objective(argmax))
         if merged.rows is not None and not merged.rows.is_result:
             _weights(labelled, dims, objective)  # for its warning
         return Sharing()

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pmqkd_jax.inputs.candidate_rows import is_remark, numbered
+from pmqkd_jax.inputs.candidate_rows import numbered
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.plots.layout import MOST_PANELS, NODES, is_numeric, varying
 from pmqkd_jax.plots.sources import ABSENT, Source
+from pmqkd_jax.tables.notes import is_remark
 
 _MOST_CELLS = 10_000_000
 
@@ -35,11 +36,11 @@ def _distinct(columns: dict[str, xr.DataArray], names: list[str], count: int) ->
 def _keys(columns: dict[str, xr.DataArray], first: list[str], count: int) -> list[str]:
     """The columns after `first` that tell more rows apart. Text comes first, and a row's own name last among that."""
     texts = [name for name, cells in columns.items() if not is_numeric(cells)]
-    texts.sort(key=lambda name: (name not in NODES, _distinct(columns, [name], count) == count))
+    texts.sort(key=lambda name: (name.lower() not in NODES, _distinct(columns, [name], count) == count))
     keys = list(first)
     for name in texts:
         tells_more = _distinct(columns, [*keys, name], count) > _distinct(columns, keys, count)
-        if tells_more or (name not in keys and name in NODES):
+        if tells_more or (name not in keys and name.lower() in NODES):
             keys.append(name)
     if _distinct(columns, keys, count) < count:
         keys += [name for name in columns if _distinct(columns, [*keys, name], count) == count][:1]
@@ -52,7 +53,7 @@ def is_network(source: Source) -> bool:
     if dim is None or len(source.dataset.sizes) > 1:
         return False
     columns, count = _columns(source, dim), source.dataset.sizes[dim]
-    if not columns.keys() >= {*NODES}:
+    if not {name.lower() for name in columns} >= {*NODES}:
         return False
     keys = _keys(columns, [], count)
     panels = _distinct(columns, keys[len(NODES) :], count)

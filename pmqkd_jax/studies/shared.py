@@ -80,9 +80,10 @@ def _separately(dispatcher: Dispatcher, points: Points, count: int) -> Points:
     results[_WORTH] = np.where(is_valid, keys * (1.0 if sharing.weights is None else sharing.weights), np.nan)
     if sharing.objective != "mean":
         # If every candidate leaves links without key, the one that leaves the fewest wins, by the worst of the others.
-        is_dark = results[_WORTH] == 0
-        lost = is_dark.sum(axis=2, keepdims=True)
-        results[_WORTH][is_dark & (lost == lost.min(axis=1, keepdims=True))] = np.nan
+        is_keyless = results[_WORTH] == 0
+        # One that is invalid for more links cannot win, and must not set the standard either.
+        lost = is_keyless.sum(axis=2, keepdims=True) + (sharing.size + 1) * (~is_valid).sum(axis=2, keepdims=True)
+        results[_WORTH][is_keyless & (lost == lost.min(axis=1, keepdims=True))] = np.nan
     return {name: values.ravel() for name, values in results.items()}
 
 

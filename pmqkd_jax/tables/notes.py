@@ -9,16 +9,24 @@ from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.tables.cells import is_number
 from pmqkd_jax.tables.headers import Vocabulary
 
-_NOTE = re.compile(
-    r"(notes?|remarks?|comments?|description)([\W_\d].*)?"
-    r"|(ref(erences?)?|doi|source|label|id|run|date|year|operator|site|station|alice|bob|node|pair)[\W_\d]*",
-    re.IGNORECASE | re.DOTALL,
-)
+_REMARK = re.compile(r"(notes?|remarks?|comments?|description)([\W_\d].*)?", re.IGNORECASE | re.DOTALL)
+_USERS = re.compile(r"(alice|bob|node|pair)[\W_\d]*", re.IGNORECASE)
+_OTHER = re.compile(r"(ref(erences?)?|doi|source|label|id|run|date|year|operator|site|station)[\W_\d]*", re.IGNORECASE)
+
+
+def is_remark(name: str) -> bool:
+    """Whether the header marks its column as free text, which says nothing of what its row stands for."""
+    return bool(_REMARK.fullmatch(name))
+
+
+def names_users(name: str) -> bool:
+    """Whether the header says that its column names the users of a link."""
+    return bool(_USERS.fullmatch(name))
 
 
 def is_note(name: str) -> bool:
     """Whether the header marks its column as a note, which no computation reads."""
-    return bool(_NOTE.fullmatch(name))
+    return is_remark(name) or names_users(name) or bool(_OTHER.fullmatch(name))
 
 
 def check_header(name: str, vocabulary: Vocabulary, place: str) -> None:

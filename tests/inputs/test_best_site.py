@@ -157,3 +157,42 @@ def test_limits_and_solve_refuse_what_has_no_one_meaning():
         pm.limits(distance_a_km=FIBRE, best="site")
     with pytest.raises(ValueError, match="must meet the same target"):
         pm.solve("misalignment", target=FIBRE * 1e-9, distance_km=FIBRE, best="site")
+
+
+def test_pairs_with_sites_of_their_own_are_not_taken_for_one_link():
+    table = {"pair": list("PPQQ"), "site": list("WXYZ"), "distance_km": [10, 20, 30, 40]}
+    with pytest.raises(ValueError, match="no row has pair = P, site = Y"):
+        pm.optimize(points=table, best="site")
+
+
+@pytest.mark.parametrize("labels", [["a", "b", "b"], ["a", "b", ""]])
+def test_labels_that_do_not_say_which_candidate_won(labels):
+    with pytest.raises(ValueError, match="its labels must all differ, and none may be blank"):
+        pm.optimize(distance_km=xr.DataArray([90, 50, 20], {"site": labels}), best="site")
+    best = pm.optimize(points={"name": labels, "distance_km": [90, 50, 20]}, best="point")
+    assert (best["point"], best["name"]) == (2, labels[2])
+
+
+def test_an_invalid_site_does_not_decide_among_those_that_leave_a_link_without_key():
+    distances = xr.DataArray([[10, 200, 50], [2000, 2000, 2000]], {"pair": list("PQ"), "site": list("XYZ")})
+    groups = distances.copy(data=[[3, 3, 3], [9, 3, 3]])
+    with pytest.warns(UserWarning):
+        best = pm.optimize(distance_km=distances, groups=groups, best="site", objective="worst")
+    assert best["site"].values.tolist() == ["Z", "Z"]
+
+
+def test_tables_say_that_one_site_serves_all_links(tmp_path):
+    pm.save(pm.optimize(points=rows(), best="site", objective="worst"), tmp_path / "site.tex")
+    assert "All links along point get the same site, for the objective worst." in (tmp_path / "site.tex").read_text()
+
+
+def test_an_objective_that_cannot_apply_says_what_best_does_instead():
+    with pytest.warns(UserWarning, match="Each link gets its own best candidate"):
+        pm.optimize(
+            distance_km=[10, 20], dark_count=xr.DataArray([1e-8, 1e-7], dims="site"), best="site", objective="mean"
+        )
+
+
+def test_a_weight_for_the_candidates_of_one_link_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="the column weight is not used"):
+        pm.optimize(points={"site": ["X", "Y"], "distance_km": [10, 20], "weight": [1, 9]}, best="site")

@@ -110,3 +110,8 @@ def test_results_with_different_names_share_the_axes(network):
 def test_options_that_need_numbers_are_refused(network, option):
     with pytest.raises(ValueError, match=f"{min(option)} needs numbers along the axis"):
         pm.plot(network, **option)
+
+
+def test_the_users_of_a_network_may_be_headed_with_capitals(rows):
+    ax = pm.plot(rows([20.0, 40, 60], Alice="AAB", Bob="BCC"))
+    assert (ticks(ax.xaxis), ticks(ax.yaxis)) == (["A", "B"], ["B", "C"])
