@@ -43,11 +43,13 @@ def _check() -> bool:
         _echo_row(row.device, row.protocol, *differences, "ok" if row.passed else f"FAILED: {fault}")
         verdicts.append(row.passed)
     title = f"Speed of pm at finite size on the {'cpu' if fastest.is_cpu else 'gpu'}:"
-    _echo_header(title, "batch size", "links", "links a second")
+    _echo_header(title, "batch size", "links", "from reference", "links a second")
     for timing in device_check.timings(fastest):
         size = f"{timing.batch}{' (used)' if timing.batch == fastest.batch else ''}"
-        _echo_row(size, f"{timing.links:,}", timing.error or f"{timing.links / timing.seconds:,.0f}")
-        verdicts.append(not timing.error or timing.batch > fastest.batch)  # a larger batch may not fit the memory
+        speed = timing.error or f"{timing.links / timing.seconds:,.0f}"
+        _echo_row(size, f"{timing.links:,}", f"{timing.from_reference:.1e}", speed)
+        is_too_large = bool(timing.error) and timing.batch > fastest.batch  # it need not fit the memory
+        verdicts.append(is_too_large or timing.from_reference <= device_check.REFERENCE_TOLERANCE)
     click.echo(f"\n{'All checks passed.' if all(verdicts) else 'A check FAILED. Please report these tables.'}")
     return all(verdicts)
 

@@ -206,8 +206,9 @@ sharing_options = under(
     click.option(
         "--objective",
         metavar="|".join(OBJECTIVE.options),
-        help="what shared settings maximise: the least key, the mean key, or the least ratio to a link's own optimum  "
-        f"[default: {OBJECTIVE.default}]",
+        help="what shared settings maximise: the least key, the mean key, or the least ratio to a link's own optimum. "
+        "Without --shared, it makes --best choose one candidate for all links  "
+        f"[default: {OBJECTIVE.default} with --shared]",
     ),
 )
 
@@ -251,7 +252,8 @@ def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Dec
         list_option(
             "--best",
             metavar="NAMES",
-            help="keep only the most key over these flags' values, such as protocol; the winner becomes a result",
+            help="keep only the most key over these flags' values, such as protocol, or over a text column of --points; "
+            "the winner becomes a result",
         ),
         config_option,
         machine_options,

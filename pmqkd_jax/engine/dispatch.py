@@ -57,8 +57,10 @@ class Dispatcher:
         return " ".join(self.engine.code_of(solver).digest for solver in self._solvers.values())
 
     def formula_digest(self) -> str:
-        """Like `code_digest`, but only of what the protocols' formulas compute."""
-        return " ".join(self.engine.inspect(solver).digest for solver in self._solvers.values())
+        """Like `code_digest`, but only of what the protocols' formulas compute, and of any starts that a user gave."""
+        digests = [self.engine.inspect(solver).digest for solver in self._solvers.values()]
+        starts = [repr(one.starts) for _, one in self._solvers if one.starts and one.starts_are_settings]
+        return " ".join(digests + starts)
 
     def check_formulas(self) -> None:
         """Refuse a user's formula that JAX cannot use, and name what it was given and does not read."""

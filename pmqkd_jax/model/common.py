@@ -110,7 +110,7 @@ OPTIONAL_RESULTS: dict[str, Quantity] = by_name(
     Quantity(KEY_SPREAD, label="Spread of the key", units="bit", style="log",
              description="with assurance: standard deviation of the key over runs"),
     Quantity(OWN_KEY_RATE, label="Own key rate", units="bit/round", style="log",
-             description="with shared: the link's key rate at its own best settings"),
+             description="with shared or objective: the link's key rate at its own best settings and candidate"),
     Quantity(NOISE_RULE[0], label="Noise limit", units="Hz", style="log", minor=True,
              description="with noise in a profile: greatest noise over transmittance^noise_exponent of a kept row"),
     Quantity(NOISE_RULE[1], label="Noise exponent", minor=True,

@@ -71,7 +71,7 @@ class Formula:
         finite: Whether it serves finite rounds or infinite ones; None for both.
         when: The choices that select it.
         most_rounds: With more rounds than this, products of its counts could overflow.
-        planner: A subclass of `protocols.planner.Planner` with a search of its own; see `protocols/baselines/solver.py`.
+        planner: A subclass of `protocols.planner.Planner` with a search of its own, as in `protocols/baselines/`.
         starts: Near each of its peaks, the part of its interval that each setting takes. The rate then needs a
             finite reverse gradient.
         starts_are_settings: Whether `starts` has the settings' values instead, as a user's formula does.

@@ -73,6 +73,7 @@ class Timing(NamedTuple):
     batch: int
     links: int
     seconds: float = np.nan
+    from_reference: float = np.nan
     error: str = ""
 
 
@@ -109,19 +110,23 @@ def agreements(cpu: Hardware, others: dict[str, Hardware]) -> Iterator[Agreement
 
 
 def timings(hardware: Hardware) -> Iterator[Timing]:
-    """Finite-size optima of `pm` at batch sizes around that of the `hardware`, without the time to compile."""
+    """Finite-size optima of `pm` at batch sizes around that of the `hardware`, without the time to compile.
+
+    A CPU runs its optimised code only for so many links, so the first of them is the reference link.
+    """
     sizes = sorted({max(1, int(factor * hardware.batch)) for factor in _BATCH_FACTORS})
     # At least a batch for each thread, and too many links for the unoptimised code of a small job.
     count = int(np.clip(hardware.threads * len(hardware.devices) * sizes[-1], 2**17, _MOST_TIMED_LINKS))
-    link = {"distance_km": np.linspace(0, 450, count), "rounds": 1e12}
+    reference = REFERENCES[0]
+    link = reference.link | {"distance_km": np.linspace(reference.hardware[0], 0, count)}
     for size in sizes:
         seconds = []
         try:
             for _ in range(3):
                 start = time.perf_counter()
-                _optimised(hardware.with_batch(size), link)
+                rates, _ = _optimised(hardware.with_batch(size), link)
                 seconds.append(time.perf_counter() - start)
         except (RuntimeError, MemoryError) as error:
             yield Timing(size, count, error=_first_line(error))
         else:
-            yield Timing(size, count, min(seconds))
+            yield Timing(size, count, min(seconds), _difference(rates[:1], reference.key_rate))

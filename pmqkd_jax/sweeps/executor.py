@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from pmqkd_jax.engine.devices import choose_hardware
+from pmqkd_jax.engine.devices import BATCH_VARIABLE, choose_hardware, chosen_batch_size
 from pmqkd_jax.inputs.request import Request
-from pmqkd_jax.model.messages import InputError
+from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.sweeps import in_process
 from pmqkd_jax.sweeps.agreement import ReferenceSample, formula_record
 from pmqkd_jax.sweeps.chunks import Chunk
@@ -31,6 +31,8 @@ class Executor:
         self._request, self._stack = request, stack
         self._scheduler, self._workers, self._device = scheduler, workers, device
         self._is_local = scheduler is None and workers is None
+        if scheduler is not None and chosen_batch_size():
+            warn(f"the batch size does not reach a scheduler's workers; set {BATCH_VARIABLE} where they are started")
 
     @functools.cached_property
     def dispatcher(self) -> Dispatcher:

@@ -92,3 +92,14 @@ def test_a_bad_start_is_refused(starts, cause):
 def test_starts_are_refused_beside_a_whole_number():
     with pytest.raises(ValueError, match="x is a whole number"):
         pm.Protocol("mine", two_peaks, settings=[pm.Setting("x", high=9, whole=True)], starts=[{"x": 3}])
+
+
+def test_a_sweep_does_not_resume_with_other_starts(tmp_path):
+    def sweep(start):
+        protocol = pm.Protocol("peaks", two_peaks, settings=[pm.Setting("x")], starts=[{"x": start}])
+        return pm.sweep(tmp_path / "grid.zarr", protocol=protocol, distance_km=[10, 20])
+
+    sweep(0.21)
+    sweep(0.21)
+    with pytest.raises(ValueError, match="formula|protocol"):
+        sweep(0.22)

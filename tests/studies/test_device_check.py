@@ -12,6 +12,7 @@ from pmqkd_jax.engine.devices import BATCH_VARIABLE, choose_hardware, gpu_hardwa
 from pmqkd_jax.protocols.register import PROTOCOLS
 from pmqkd_jax.studies import device_check
 from pmqkd_jax.studies.device_check import REFERENCES, Timing
+from pmqkd_jax.sweeps.executor import Executor
 from tests.support import mp_model
 
 DATA = Path(__file__).parents[1] / "data"
@@ -25,7 +26,7 @@ def default_batch_size(monkeypatch):
 @pytest.fixture
 def only_bb84(monkeypatch):
     monkeypatch.setattr(device_check, "REFERENCES", [one for one in REFERENCES if one.protocol == "bb84"])
-    monkeypatch.setattr(device_check, "timings", lambda hardware: [Timing(hardware.batch, 1000, 0.5)])
+    monkeypatch.setattr(device_check, "timings", lambda hardware: [Timing(hardware.batch, 1000, 0.5, 0.0)])
 
 
 def test_the_references_are_independent_optima_of_every_protocol():
@@ -109,3 +110,14 @@ def test_a_bad_batch_size_is_refused(command, monkeypatch, size):
     monkeypatch.setenv(BATCH_VARIABLE, size)
     with pytest.raises(ValueError, match=BATCH_VARIABLE):
         pm.optimize(distance_km=10)
+
+
+def test_a_timed_run_that_misses_the_reference_is_a_failure_too(only_bb84, command, monkeypatch):
+    monkeypatch.setattr(device_check, "timings", lambda hardware: [Timing(hardware.batch, 1000, 0.5, 1e-5)])
+    assert command("devices --check")[0] == 1
+
+
+def test_a_batch_size_that_cannot_reach_the_workers_brings_a_warning(monkeypatch):
+    monkeypatch.setenv(BATCH_VARIABLE, "64")
+    with pytest.warns(pm.ModelWarning, match="does not reach a scheduler's workers"):
+        Executor(None, object(), None, "cpu", None)
