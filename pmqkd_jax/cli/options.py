@@ -252,7 +252,7 @@ def study_options(*, without: Iterable[str] = (), optimised: bool = True) -> Dec
         list_option(
             "--best",
             metavar="NAMES",
-            help="keep only the most key over these flags' values, such as protocol, or over a text column of --points; "
+            help="keep only the most key over these flags' values, such as protocol, or a text column of --points; "
             "the winner becomes a result",
         ),
         config_option,

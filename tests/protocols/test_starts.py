@@ -101,5 +101,5 @@ def test_a_sweep_does_not_resume_with_other_starts(tmp_path):
 
     sweep(0.21)
     sweep(0.21)
-    with pytest.raises(ValueError, match="formula|protocol"):
+    with pytest.raises(ValueError, match=r"formula|protocol"):
         sweep(0.22)
