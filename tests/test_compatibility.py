@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from pmqkd_jax.model.units import factor_of
 from pmqkd_jax.plots.options import KINDS, PLOBS, WIDTHS
 from pmqkd_jax.protocols.register import CHOICES, QUANTITIES
 from tests.support import samples
+from tests.support.samples import V2, V3
 
 DATA = Path(__file__).parent / "data"
 DECLARATIONS = (pm.Ordered, pm.Parameter, pm.Probabilities, pm.Protocol, pm.Quantity, pm.Setting)
@@ -28,9 +30,14 @@ INTERNAL_ARGUMENTS = {
     *("aliases", "at_most", "even", "instead_of", "minor", "on_equal_arms", "slip", "usual"),
     *("choices", "concerns", "formulas", "enabled", "idle", "optional", "relations", "senders", "unranked"),
 }
-
-
 INTERNAL_MEMBERS = {"is_bright"}
+# An optimum is flat, so its settings may differ. What they earn, and what a search finds, may not.
+SHARP = {
+    *("status", "protocol", "phase_slices", "key_rate", "key_bits", "kept_s", "duration_s", "reach_db"),
+    *("own_key_rate", "site", "hub", "certified", "loss_db", "best_key_bits"),
+}
+# Of a report, these may differ too: prose, optimal settings, and differences of nearly equal numbers.
+FREE_FIELDS = {"source", "unchecked", "best_settings", "residual", "correlations"}
 
 
 def described(name, thing):
@@ -133,9 +140,21 @@ def assert_values(result, expected, names, rtol):
             np.testing.assert_allclose(np.array(found, float), np.array(stored, float), rtol, atol=0, err_msg=name)
 
 
-@pytest.mark.parametrize("name", samples.RESULTS)
-def test_a_result_of_0_2_opens_whole(name):
-    stored, expected = pm.load(samples.FOLDER / name), samples.expected(name)
+def each(kind, *, computed=False):
+    """Every release's `results` or `reports`. To compute those of 0.3 compiles kernels that no other test uses."""
+    cases = [
+        pytest.param(
+            release, name, id=f"{version}-{name}", marks=[pytest.mark.slow] if computed and version != "0.2" else []
+        )
+        for version, release in samples.RELEASES.items()
+        for name in ([samples.HALF_DONE] if kind == "sweep" else getattr(release, kind))
+    ]
+    return pytest.mark.parametrize(("release", "name"), cases)
+
+
+@each("results")
+def test_a_stored_result_opens_whole(release, name):
+    stored, expected = pm.load(release.folder / name), release.expected(name)
     assert dict(stored.sizes) == expected["sizes"]
     assert (set(stored.coords), set(stored.data_vars)) == (set(expected["coords"]), set(expected["data_vars"]))
     assert_values(stored, expected, expected["values"], rtol=0)
@@ -144,40 +163,59 @@ def test_a_result_of_0_2_opens_whole(name):
         assert stored.attrs.items() >= expected["attrs"].items()
 
 
-@pytest.mark.parametrize("name", samples.RESULTS)
-def test_a_call_of_0_2_gives_the_same_columns_in_the_same_order(name):
-    today, expected = samples.RESULTS[name](), samples.expected(name)
+@each("results", computed=True)
+def test_a_released_call_gives_the_same_columns_in_the_same_order(release, name):
+    today, expected = release.results[name](), release.expected(name)
     found = samples.record(today)
     assert list(found["sizes"].items()) == list(expected["sizes"].items())
     for part in ("coords", "data_vars", "header", "units"):
         assert found[part] == expected[part], part
+    assert found["attrs"].keys() >= expected["attrs"].keys()
     assert_values(today, expected, today.coords, rtol=1e-12)
-    # An optimum is flat, so its settings may differ. What they earn, and what a search finds, may not.
-    sharp = {"status", "protocol", "phase_slices", "key_rate", "key_bits", "kept_s", "duration_s", "reach_db"}
-    assert_values(today, expected, sharp & {*today.data_vars}, rtol=1e-5)
+    assert_values(today, expected, SHARP & {*today.data_vars}, rtol=1e-5)
+
+
+def drawn(path, **options):
+    return pm.plot(path, ax=Figure().subplots(), **options)
 
 
 def test_a_pass_of_0_2_still_draws_its_profile():
-    ax = pm.plot(samples.FOLDER / "pass.json", ax=Figure().subplots(), kind="profile")
-    assert max(max(line.get_ydata(), default=0) for line in ax.lines) == 60
+    assert max(max(line.get_ydata(), default=0) for line in drawn(V2 / "pass.json", kind="profile").lines) == 60
 
 
-def assert_same_fields(today, stored):
-    assert list(today)[: len(stored)] == list(stored)
-    for name, value in stored.items():
-        assert today[name] == (pytest.approx(value, rel=1e-6, abs=0) if isinstance(value, float) else value), name
+def test_a_result_of_0_3_still_draws_the_words_that_were_typed():
+    ax = drawn([V3 / "wording.json", V3 / "assurance.csv"], x="loss_db", plob="none")
+    assert [line.get_label() for line in ax.lines[:2]] == [f"My counts, duration {x}" for x in ("$1$ min", "$24$ h")]
 
 
-def test_the_analysis_of_0_2_has_the_same_fields_in_the_same_order():
-    stored, today = json.loads((samples.FOLDER / samples.ANALYSIS).read_text()), samples.analysis()
-    assert stored["certified"]
-    for groups in zip(today.pop("per_group"), stored.pop("per_group"), strict=True):
-        assert_same_fields(*groups)
-    assert_same_fields(today, stored)
+def assert_same_fields(today, stored, name=""):
+    """New fields may follow the stored ones."""
+    if isinstance(stored, dict):
+        assert list(today)[: len(stored)] == list(stored), name
+        for field, value in stored.items():
+            if field in FREE_FIELDS:
+                assert type(today[field]) is type(value), field
+            else:
+                assert_same_fields(today[field], value, field)
+    elif isinstance(stored, list):
+        for pair in zip(today, stored, strict=True):
+            assert_same_fields(*pair, name)
+    else:
+        assert today == (pytest.approx(stored, rel=1e-6, abs=0) if isinstance(stored, float) else stored), name
+
+
+@each("reports", computed=True)
+def test_stored_counts_give_the_same_report_with_its_fields_in_the_same_order(release, name):
+    text, today = (release.folder / name).read_text(), release.reports[name]()
+    assert today.status == "ok" and today.key_bits > 0
+    if name.endswith(".toml"):
+        assert_same_fields(tomllib.loads(today.to_toml()), tomllib.loads(text))
+    else:
+        assert_same_fields(today.to_dict(), json.loads(text))
 
 
 def test_the_hardware_file_of_0_2_serves_the_commands(command):
-    config, expected = f"--config {samples.FOLDER / 'hardware.toml'}", samples.expected("hardware.csv")
+    config, expected = f"--config {V2 / 'hardware.toml'}", samples.RELEASES["0.2"].expected("hardware.csv")
     assert command(f"optimize {config} -o out.csv")[0] == 0
     assert Path("out.csv").read_text().splitlines()[0].split(",") == expected["header"]
     assert_values(pm.load("out.csv"), expected, ["dark_count", "rounds", "epsilon", "key_bits"], rtol=1e-6)
@@ -185,22 +223,44 @@ def test_the_hardware_file_of_0_2_serves_the_commands(command):
     assert command(f"analyze run.csv {config} --mu 0.08 --nu 0.03")[0] == 0
 
 
-def test_the_half_done_sweep_of_0_2_opens_and_resumes(tmp_path):
-    store, expected = tmp_path / "sweep.zarr", samples.expected(samples.HALF_DONE)
-    shutil.copytree(samples.FOLDER / samples.HALF_DONE, store)
+def test_the_fitted_link_of_0_3_gives_the_key_that_its_fit_promised(command):
+    assert command(f"optimize --config {V3 / 'fitted.toml'} -o out.nc") == (0, "", "")
+    found, fit = pm.load("out.nc"), json.loads((V3 / "fit.json").read_text())
+    assert (found["key_rate"] * found["rounds"]).item() == pytest.approx(fit["best_key_bits"], rel=1e-6, abs=0)
+
+
+def test_the_fitted_blocks_of_0_3_serve_as_points():
+    found, links = pm.optimize(points=V3 / "links.csv"), pm.load(V3 / "links.csv")
+    np.testing.assert_allclose(found["key_rate"] * found["rounds"], links["best_key_bits"], rtol=1e-6, atol=0)
+
+
+@each("sweep")
+def test_a_half_done_sweep_opens(release, name):
+    stored, expected = pm.load(release.folder / name), release.expected(name)
+    is_done = np.array(samples.column(stored, "status")) != "pending"
+    assert 0 < is_done.sum() < is_done.size
+    rates = np.array([samples.column(stored, "key_rate"), expected["values"]["key_rate"]], float)
+    np.testing.assert_array_equal(*rates[:, is_done])
+
+
+@each("sweep", computed=True)
+def test_a_half_done_sweep_resumes(release, name, tmp_path):
+    store, expected = tmp_path / "sweep.zarr", release.expected(name)
+    shutil.copytree(release.folder / name, store)
     before = pm.load(store)
     pending = before["status"] == "pending"
-    assert 0 < pending.sum() < pending.size
-    samples.sweep(store)
+    release.sweep(store)
     after = pm.load(store)
     xr.testing.assert_equal(after.where(~pending), before.where(~pending))
     assert samples.record(after)["header"] == expected["header"]
     assert_values(after, expected, expected["values"], rtol=1e-6)
 
 
-def test_every_sample_of_0_2_is_tested_and_names_no_machine():
-    made = {*samples.RESULTS, samples.HALF_DONE}
-    assert {path.name for path in (samples.FOLDER / "expected").iterdir()} == {f"{name}.json" for name in made}
-    for path in samples.FOLDER.rglob("*"):
+@pytest.mark.parametrize("release", samples.RELEASES.values(), ids=list(samples.RELEASES))
+def test_every_sample_is_tested_and_names_no_machine(release):
+    made = {*release.results, samples.HALF_DONE}
+    assert {path.name for path in (release.folder / "expected").iterdir()} == {f"{name}.json" for name in made}
+    assert all((release.folder / name).is_file() for name in release.reports)
+    for path in release.folder.rglob("*"):
         if path.is_file() and "__pycache__" not in path.parts:
             assert not re.search(rb"/(home|tmp|Users|var|work)/|:\\+Users", path.read_bytes()), path
