@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import json
 import shlex
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import click
@@ -26,6 +26,7 @@ from pmqkd_jax.cli.options import (
 from pmqkd_jax.cli.overwriting import check_configured_output
 from pmqkd_jax.lab.configuration import for_analysis, for_fit, for_simulation
 from pmqkd_jax.lab.inputs import LINK, PROTOCOLS, QUANTITIES, SETTINGS
+from pmqkd_jax.lab.pm.counts import DECOYS
 from pmqkd_jax.lab.pm.options import MEASURED_BOUNDS, PER_SENDER
 from pmqkd_jax.model.common import BLOCK
 from pmqkd_jax.model.messages import InputError, shown
@@ -273,8 +274,18 @@ def simulate(**flags: Any) -> None:
     if "-" in outputs:
         click.echo(counts.to_csv(index=False, lineterminator="\n"), nl=False)
     # Standard output must hold nothing but a table that is written there.
-    click.echo(_analyze_command(files[0] if files else "counts.csv", counts.attrs["analyze"]), err="-" in outputs)
+    click.echo(_analyze_command(files[0] if files else "counts.csv", _to_declare(counts.attrs)), err="-" in outputs)
     say_written(*files)
+
+
+def _to_declare(run: Mapping[Hashable, Any]) -> dict[str, Any]:
+    """What the senders of a simulated run know. Without their probabilities, its key would be an approximation."""
+    declared = {"kept_groups" if name == "groups" else name: value for name, value in run["analyze"].items()}
+    if run["protocol"] not in DECOYS:  # the other protocols declare all their settings
+        return declared
+    names = ("p_signal", f"p_{DECOYS[run['protocol']]}")
+    total = sum(run[name] for name in (*names, "p_vacuum"))
+    return declared | {name: float(f"{run[name] / total:.14g}") for name in names}
 
 
 def _analyze_command(path: str, arguments: dict[str, Any]) -> str:
@@ -282,8 +293,8 @@ def _analyze_command(path: str, arguments: dict[str, Any]) -> str:
     known = getattr(arguments.get("protocol"), "quantities", {})
     words = ["pmqkd", "analyze", f"./{path}" if path.startswith("-") else path]
     for name, value in arguments.items():
-        declared = known.get(name) or CHOICES.get(name) or QUANTITIES[name]
-        if value == declared.default:
+        declared = known.get(name) or CHOICES.get(name) or QUANTITIES.get(name)
+        if declared and value == declared.default:
             continue
         if name == "protocol":
             value = typed_protocol() or value

@@ -39,7 +39,9 @@ def test_the_printed_command_gives_the_key_of_the_run(pmqkd, name):
     result = json.loads(pmqkd(printed.removeprefix("pmqkd ") + " --json").out)
 
     counts = pm.simulate(distance_km=300, rounds=1e12, drift_deg=-20, seed=0, **options)
-    assert result == pm.analyze(counts, **counts.attrs["analyze"]).to_dict()
+    chances = {name: float(f"{counts.attrs[name]:.14g}") for name in ("p_signal", "p_weak")}
+    expected = pm.analyze(counts, **counts.attrs["analyze"], **chances)
+    assert result["key_bits"] == expected.key_bits and not result["uses_recorded_shares"]
     assert result.items() >= (options | {"status": "ok", "chosen": [], "rounds": 1e12}).items()
     assert result["groups"] == [0, 8, 9]
 
@@ -54,7 +56,8 @@ def test_without_a_file_the_table_is_alone_on_standard_output(pmqkd):
     out, err = pmqkd(f"simulate {LINK} {SETTINGS}")
     seed, command = err.splitlines()
     assert list(pd.read_csv(io.StringIO(out))["group"]) == ["all", *"01234567", "all", "all"]
-    assert command == "pmqkd analyze counts.csv --mu 0.08 --nu 0.0275 --groups 0,1,7 --rounds 1e+12"
+    flags = "--mu 0.08 --nu 0.0275 --kept-groups 0,1,7 --rounds 1e+12 --p-signal 0.77 --p-weak 0.18"
+    assert command == f"pmqkd analyze counts.csv {flags}"
     assert pmqkd(f"simulate {LINK} {SETTINGS} --seed {seed.removeprefix('seed: ')} -o -").out == out
 
 

@@ -76,7 +76,7 @@ def test_senders_whose_ratios_differ_pay_for_it(counts):
 def test_the_printed_command_analyses_the_run_and_the_report_shows_each_sender_at_the_top(command):
     flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in (RUN | LINK).items())
     line = command(f"simulate {flags} --seed 1 -o run.csv")[1].removeprefix("pmqkd ")
-    assert {"pm_bright", "--signal-slices"} <= {*shlex.split(line)}
+    assert {"pm_bright", "--signal-slices", "--p-bright"} <= {*shlex.split(line)}
     status, report, _ = command(line)
     assert status == 0 and "EACH sender sent: mu = 0.0365 and nu = 0.22" in report.split("\n\n")[1]
     assert "not peer reviewed" in report and "16 exact phases (4 for a signal)" in " ".join(report.split())
