@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+from pmqkd_jax.inputs.best import best_names
 from pmqkd_jax.inputs.call import Call, Origin, Origins
 from pmqkd_jax.inputs.choices import check_has_winners, checked_choices, variants_of
 from pmqkd_jax.inputs.rows import merge_rows, read_rows, without_overruled
@@ -90,7 +91,7 @@ def merge(call: Call) -> Merged:
         if unknown:
             check_has_winners(call.parameters, call.study.name)
         return Merged(call, values, origins, variants_of(values, named, has_profile=call.profile is not None), against)
-    table = read_rows(call.points, named)
+    table = read_rows(call.points, named, best_names(call.best))
     call = without_overruled(call, table)
     table, values, origins, labels = merge_rows(call, table, values, origins, named)
     variants = variants_of(values, named, has_profile=call.profile is not None)

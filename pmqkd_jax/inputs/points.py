@@ -61,14 +61,15 @@ def _text_names(protocols: Sequence[Protocol]) -> tuple[str, ...]:
     return tuple(name for name in TEXT if not any(name in one.quantities for one in protocols) or name == "status")
 
 
-def read_points(path: PathLike, protocols: Sequence[Protocol] = ()) -> Table:
+def read_points(path: PathLike, protocols: Sequence[Protocol] = (), best: Collection[str] = ()) -> Table:
     """The links in a text table, a workbook or a stored result. An empty cell is NaN or "".
 
-    `protocols` are those that the call names.
+    `protocols` and `best` are those that the call names.
     """
     if results.is_stored(path):
-        return _from_dataset(results.load(path), str(path), protocols)
-    table = read_table(path, numbers=numbers_of(protocols), text=_text_names(protocols), is_result=_is_result)
+        return _from_dataset(results.load(path), str(path), protocols, best)
+    numbers, text = numbers_of(protocols), _text_names(protocols)
+    table = read_table(path, numbers=numbers, text=text, is_result=_is_result, labels=best)
     table = replace(table, columns={name: np.require(x, requirements="W") for name, x in table.columns.items()})
     if not table.is_result:
         return _checked(table, protocols, settled=table.columns)
@@ -79,22 +80,22 @@ def read_points(path: PathLike, protocols: Sequence[Protocol] = ()) -> Table:
     earlier_notes = itertools.dropwhile(lambda name: name != "protocol", inputs)
     after_status = names[names.index("status") + 1 :] if "status" in names else []
     winners = itertools.takewhile(lambda name: name not in known, after_status)  # the labels that `best` chose
-    return _checked(table, protocols, settled=list(earlier_notes), labels=[*labels, *winners])
+    return _checked(table, protocols, settled=list(earlier_notes), labels=[*labels, *winners], best=best)
 
 
-def table_from(points: Any, protocols: Sequence[Protocol] = ()) -> Table:
+def table_from(points: Any, protocols: Sequence[Protocol] = (), best: Collection[str] = ()) -> Table:
     """The links in a pandas DataFrame, an xarray Dataset or a mapping of columns. Rows count from 1."""
     if hasattr(points, "data_vars"):
-        return _from_dataset(points, "points", protocols)
+        return _from_dataset(points, "points", protocols, best)
     given = columns_of(points, "points", _vocabulary(protocols))
-    return _checked(_from_columns(given, "points", protocols), protocols)
+    return _checked(_from_columns(given, "points", protocols), protocols, best=best)
 
 
 def _vocabulary(protocols: Sequence[Protocol]) -> Vocabulary:
     return Vocabulary({**numbers_of(protocols), **dict.fromkeys(_text_names(protocols))})
 
 
-def _from_dataset(dataset: xr.Dataset, source: str, protocols: Sequence[Protocol]) -> Table:
+def _from_dataset(dataset: xr.Dataset, source: str, protocols: Sequence[Protocol], best: Collection[str]) -> Table:
     columns, numbers = flat_columns(dataset), numbers_of(protocols)
     columns.pop(POINT, None)
     given = []
@@ -106,7 +107,7 @@ def _from_dataset(dataset: xr.Dataset, source: str, protocols: Sequence[Protocol
     table = replace(table, is_result=table.is_result or ("study" in dataset.attrs and "status" in columns))
     earlier_notes = [name for name in columns if dataset[name].attrs.get("role") == "note"]
     labels = [*map(str, dataset.sizes), *str(dataset.attrs.get("best", "")).split(",")]
-    return _checked(table, protocols, settled=earlier_notes, labels=labels)
+    return _checked(table, protocols, settled=earlier_notes, labels=labels, best=best)
 
 
 def _from_columns(given: Sequence[tuple[object, object]], source: str, protocols: Sequence[Protocol]) -> Table:
@@ -142,11 +143,16 @@ def _fitted_links(table: Table, vocabulary: Vocabulary) -> Table:
 
 
 def _checked(
-    table: Table, protocols: Sequence[Protocol], *, settled: Collection[str] = (), labels: Collection[str] = ()
+    table: Table,
+    protocols: Sequence[Protocol],
+    *,
+    settled: Collection[str] = (),
+    labels: Collection[str] = (),
+    best: Collection[str] = (),
 ) -> Table:
     """With known options in each column of a choice, and values in range. Of the unknown columns, only notes remain.
 
-    Those that are `settled` are known to be notes, and `labels` name a result's dimensions.
+    Those that are `settled` are known to be notes, `labels` name a result's dimensions, and `best` is the call's.
     """
 
     def protocol_name(spelling: str) -> str:
@@ -175,7 +181,7 @@ def _checked(
     for name in (name for name in unknown if name in columns):
         notes.check_header(name, vocabulary, table.source)
         if name not in (*labels, POINT):
-            notes.check_cells(name, columns[name].tolist(), vocabulary, table.source)
+            notes.check_cells(name, columns[name].tolist(), vocabulary, table.source, best)
     for name, values in columns.items():
         quantity = vocabulary.inputs.get(name)
         if quantity and name not in TARGETS and not (table.is_result and quantity.role == "setting"):

@@ -49,12 +49,14 @@ _UNSOLVED = (STATUSES[OUT_OF_REACH], STATUSES[ALWAYS_MET])
 _WITHOUT_RESULT = (*_UNSOLVED, STATUSES[NO_KEY], STATUSES[INVALID])
 
 
-def read_rows(points: object, named: Mapping[str, Protocol]) -> Table:
-    """`points` is a path or a table in memory, and `named` the protocols that the call names."""
+def read_rows(points: object, named: Mapping[str, Protocol], best: Collection[str]) -> Table:
+    """`points` is a path or a table in memory. `named` has the call's protocols, and `best` may name columns."""
     from pmqkd_jax.inputs.points import read_points, table_from
 
     protocols = list(named.values())
-    return read_points(points, protocols) if isinstance(points, str | os.PathLike) else table_from(points, protocols)
+    if isinstance(points, str | os.PathLike):
+        return read_points(points, protocols, best)
+    return table_from(points, protocols, best)
 
 
 def without_overruled(call: Call, table: Table) -> Call:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.tables.cells import is_number
@@ -35,9 +35,14 @@ def check_header(name: str, vocabulary: Vocabulary, place: str) -> None:
         raise InputError(f"{place}: {vocabulary.refusal(name)}")
 
 
-def check_cells(name: str, cells: Iterable[str], vocabulary: Vocabulary, place: str) -> None:
-    """Refuse an unknown column of numbers, which was probably meant as an input. Warn of an unknown column of text."""
-    if is_note(name):
+def check_cells(
+    name: str, cells: Iterable[str], vocabulary: Vocabulary, place: str, labels: Collection[str] = ()
+) -> None:
+    """Refuse an unknown column of numbers, which was probably meant as an input. Warn of an unknown column of text.
+
+    `labels` are the columns that the call uses by name. As in any name, _ may stand for -.
+    """
+    if is_note(name) or name.replace("-", "_") in labels:
         return
     distinct = {*cells} - {""}
     if distinct and 2 * sum(is_number(cell, any_unit=True) for cell in distinct) >= len(distinct):

@@ -68,13 +68,15 @@ def parse_table(
     text: Collection[str],
     exact: bool = False,
     is_result: Callable[[Collection[str]], bool] = lambda names: False,
+    labels: Collection[str] = (),
 ) -> Table:
     """Read delimited text, an .xlsx workbook or Parquet, with columns among `numbers` and `text`, and notes.
 
     If `exact`, the numbers must be integers, and the caller must see to the table's `faults`. `is_result` decides from
     the known columns whether the package wrote the table: then no row may be short, and unknown columns stay as text.
+    `labels` are the unknown columns that the caller uses.
     """
-    return parse_with(Vocabulary({**numbers, **dict.fromkeys(text)}), data, source, exact, is_result)
+    return parse_with(Vocabulary({**numbers, **dict.fromkeys(text)}), data, source, exact, is_result, labels)
 
 
 def parse_with(
@@ -83,6 +85,7 @@ def parse_with(
     source: str,
     exact: bool = False,
     is_result: Callable[[Collection[str]], bool] = lambda names: False,
+    labels: Collection[str] = (),
 ) -> Table:
     """`parse_table` with a given vocabulary, which may have its own rules for matching headers."""
     sheet = find_sheet(data, source, vocabulary)
@@ -99,7 +102,7 @@ def parse_with(
         table = _in_bulk(sheet, headers)
     table = table or _read_columns(sheet, vocabulary, headers, exact=exact, complete=from_package)
     for name in unknown:
-        notes.check_cells(name, table.columns[name].tolist(), vocabulary, place)
+        notes.check_cells(name, table.columns[name].tolist(), vocabulary, place, labels)
     return replace(table, is_result=from_package)
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -196,3 +197,13 @@ def test_an_objective_that_cannot_apply_says_what_best_does_instead():
 def test_a_weight_for_the_candidates_of_one_link_is_not_ignored_in_silence():
     with pytest.warns(UserWarning, match="the column weight is not used"):
         pm.optimize(points={"site": ["X", "Y"], "distance_km": [10, 20], "weight": [1, 9]}, best="site")
+
+
+@pytest.mark.parametrize("header", ["hub", "central-office"])
+def test_the_column_that_best_names_is_not_called_unused(tmp_path, header):
+    table = pd.DataFrame(rows()).rename(columns={"site": header})
+    table.to_csv(tmp_path / "network.csv", index=False)
+    for points in (table, tmp_path / "network.csv"):
+        same(pm.optimize(points=points, best=header)["key_rate"], rates(rows()).max(axis=0))
+        with pytest.warns(pm.ModelWarning, match="is not used as an input"):
+            pm.optimize(points=points)
