@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import click
@@ -94,16 +95,17 @@ def _checked_destinations(
 
 def _run(study: str, flags: dict[str, Any], parameter: str | None = None) -> None:
     """Check the output paths, run the study, and write or print its result."""
-    from pmqkd_jax.formats.results import in_writing_order, save_plain
+    from pmqkd_jax.formats.results import check_room, save_plain
     from pmqkd_jax.studies.runner import run_study
 
     arguments = merged_arguments(flags, parameter)
     outputs, figures, plot_options = _checked_destinations(study, arguments, flags)
     options = {name: arguments.pop(name) for name in _OPTIONS if name in arguments}
+    options["check_count"] = functools.partial(check_room, outputs)
     if study == "limits" and not outputs:
         options["in_db"] = True
     result, written = run_study(study, arguments, unknown=parameter, progress=True, **options), []
-    for output in in_writing_order(outputs):
+    for output in outputs:
         written += write_result(save_plain, result, output)
     if not outputs:
         from pmqkd_jax.cli.summary import summary

@@ -47,6 +47,12 @@ def check_output(path: PathLike) -> None:
         _module(ending).check_replaceable(as_path(path))
 
 
+def check_room(paths: Iterable[PathLike], count: int) -> None:
+    """Raise InputError unless each of `paths` can hold a result of `count` points."""
+    if any(_ending(path) == ".tex" for path in paths):
+        _module(".tex").check_rows(count)
+
+
 def save(result: xr.Dataset, path: PathLike) -> None:
     """Write a result to a file. An existing file is replaced atomically.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN
+from decimal import ROUND_HALF_EVEN
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from pmqkd_jax.formats import tex_numbers
 from pmqkd_jax.formats.contents import flat_columns, grid_sizes
 from pmqkd_jax.formats.overview import is_idle_setting
+from pmqkd_jax.formats.rounding import KEY_UNITS, exact, rounding_of
 from pmqkd_jax.formats.tex_text import escaped, is_plain_symbol
-from pmqkd_jax.model.common import KEY_SPREAD, LINEAR_BOUNDS, OK, STANDARD_ERROR, STATUSES, TARGETS
+from pmqkd_jax.model.common import OK, STANDARD_ERROR, STATUSES
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.model.variants import Variants
 from pmqkd_jax.protocols.register import CHOICES, PARAMETERS, PROTOCOLS, quantity_of
@@ -25,10 +26,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_WITH_MINOR = 6  # results; a user who picked so few wants them all
-_KEY_UNITS = ("bit", "bit/s", "bit/round")
-# Rounding these down would claim more than was computed.
-_ROUNDED_UP = ("phase_error", "epsilon_achieved", "plob_from_km", "plob_from_db", KEY_SPREAD)
-_ROUNDED_DOWN = ("reach_", "plob_to_")  # like any key
 _STATUS_WORDS = {status: status.replace("_", " ") for status in STATUSES}
 
 
@@ -81,15 +78,15 @@ def contents_of(dataset: xr.Dataset) -> Contents:
         if is_text:
             texts = _words(name, cells)
         else:
-            numbers = tex_numbers.exact(cells.tolist(), 2 * in_percent)
+            numbers = exact(cells.tolist(), 2 * in_percent)
             if name in errors:
-                spreads = tex_numbers.exact(values[errors[name]].tolist(), 2 * in_percent)
+                spreads = exact(values[errors[name]].tolist(), 2 * in_percent)
                 texts = list(map(tex_numbers.fitted_cell, numbers, spreads))
-            elif name in inputs or quantity.whole or (cells.dtype.kind != "f" and quantity.units not in _KEY_UNITS):
+            elif name in inputs or quantity.whole or (cells.dtype.kind != "f" and quantity.units not in KEY_UNITS):
                 texts = tex_numbers.input_cells(numbers)
             else:
                 digits = 4 if name in PARAMETERS or quantity.units in ("km", "dB") else 3
-                rounding = _rounding(quantity)
+                rounding = rounding_of(quantity)
                 texts = tex_numbers.result_cells(numbers, digits, rounding)
         has_symbol = symbols[quantity.symbol] == 1 and is_plain_symbol(quantity.symbol)
         unit = "%" if in_percent else "" if quantity.units == "1" else quantity.units
@@ -107,13 +104,6 @@ def _idle_choices(values: Mapping[str, NDArray[np.generic]]) -> set[str]:
     sizes = np.unique(~np.isinf(values["rounds"])).tolist()
     idle = Variants.of([PROTOCOLS[name] for name in names], {}).irrelevant(sizes) & CHOICES.keys() & values.keys()
     return {name for name in idle if (values[name] == CHOICES[name].default).all()}
-
-
-def _rounding(result: Quantity) -> str:
-    if result.name in _ROUNDED_UP:
-        return ROUND_CEILING
-    is_key = result.units in _KEY_UNITS and result.name not in (*LINEAR_BOUNDS, *TARGETS)
-    return ROUND_FLOOR if is_key or result.name.startswith(_ROUNDED_DOWN) else ROUND_HALF_EVEN
 
 
 def _quantity(name: str, attrs: Mapping[str, object]) -> Quantity:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from pmqkd_jax.formats.contents import plain
 from pmqkd_jax.formats.overview import remarks, side_by_side, tell_rows_apart
 from pmqkd_jax.formats.tex_columns import Column, Contents, contents_of
-from pmqkd_jax.formats.tex_text import MISSING_CHARACTER, escaped
+from pmqkd_jax.formats.tex_text import MISSING_CHARACTER, escaped, in_ascii
 from pmqkd_jax.model.messages import InputError, warn
 from pmqkd_jax.model.quantities import Quantity
 from pmqkd_jax.protocols.register import CHOICES
@@ -70,13 +70,17 @@ def _first_line(path: Path) -> str:
         return file.readline(200)
 
 
-def write(dataset: xr.Dataset, path: Path) -> None:
-    count = math.prod(dataset.sizes.values())
+def check_rows(count: int) -> None:
     if count > MOST_ROWS:
         raise InputError(
-            f"it has {count:,} rows, and a LaTeX table takes at most {MOST_ROWS}. Give fewer values, or save it as .nc "
-            "and pick some with convert --select NAME=VALUES"
+            f"the result has {count:,} rows, and a LaTeX table takes at most {MOST_ROWS}. Give fewer values, or save "
+            "it as .nc and pick some with convert --select NAME=VALUES"
         )
+
+
+def write(dataset: xr.Dataset, path: Path) -> None:
+    count = math.prod(dataset.sizes.values())
+    check_rows(count)
     if not (count and dataset.data_vars):
         raise InputError("it has no values")
     contents, study = contents_of(plain(dataset)), str(dataset.attrs.get("study"))
@@ -89,14 +93,14 @@ def write(dataset: xr.Dataset, path: Path) -> None:
         most_lines = _PAGE_LINES - _caption_lines(caption)
         tabulars = [tabular for part in _parts(contents, style) for tabular in _tabulars(part, most_lines)]
     version = re.sub(r"[^\w.+-]", "", str(dataset.attrs.get("pmqkd_jax_version", __version__)), flags=re.ASCII)
+    table = list(_floats(tabulars, caption, style))
     lines = [
         rf"{_MARK} {version} for {study if study in _TITLES else 'save'}. It needs \usepackage{{booktabs}}.",
-        *("% " + ascii(comment)[1:-1] for comment in _comments(contents, dataset)),
-        *_floats(tabulars, caption, style),
+        *("% " + in_ascii(comment) for comment in _comments(contents, dataset)),
+        *table,
     ]
-    text = "\n".join(lines) + "\n"
-    path.write_text(text, encoding="ascii")
-    codes = dict.fromkeys(MISSING_CHARACTER.findall(text))
+    path.write_text("\n".join(lines) + "\n", encoding="ascii")
+    codes = dict.fromkeys(MISSING_CHARACTER.findall("\n".join(table)))
     if codes:
         first = next(iter(codes))
         warn(f"the LaTeX table has codes such as [U+{first}] for {len(codes)} of its characters, which pdflatex lacks")

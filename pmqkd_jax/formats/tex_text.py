@@ -64,6 +64,12 @@ def escaped(text: str) -> str:
     return "{}".join("".join(map(_letter, _LETTER.findall(piece))) for piece in pieces)
 
 
+def in_ascii(text: str) -> str:
+    """`text` on one line, for a comment. Only what is not printable ASCII becomes LaTeX."""
+    line = " ".join(unicodedata.normalize("NFC", text).split())
+    return re.sub(r"[^ -~]+", lambda found: escaped(found[0]), line)
+
+
 def _letter(letter: str) -> str:
     if letter in _CHARACTERS:
         return _CHARACTERS[letter]

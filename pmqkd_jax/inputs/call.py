@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 from pmqkd_jax.model.study import Study
@@ -26,6 +26,7 @@ class Call:
     config: Collection[str] | None = None  # the names of the arguments that a configuration gave
     shared: object = None
     objective: object = None
+    check_count: Callable[[int], None] | None = None  # may refuse the number of points, before any is computed
 
 
 class Origin(enum.Enum):

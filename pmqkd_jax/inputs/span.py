@@ -106,4 +106,7 @@ def span(checked: Checked) -> Request:
 
 
 def make_request(call: Call, limit: SizeLimit = IN_MEMORY) -> Request:
-    return span(check(merge(call), limit))
+    request = span(check(merge(call), limit))
+    if call.check_count:
+        call.check_count(request.grid.count)
+    return request

@@ -56,7 +56,7 @@ def curve_of(piece: Slice, x: str, y: str, scale: Scale) -> Curve:
     values = drawable(variable.values, has_log_scale(variable))
     no_key = (piece.data["status"].values == "no_key") & np.isnan(values)
     is_stepped = quantity_in(variable).whole and len(along) > FEW
-    drops = y in RATES and (has_log_scale(variable) or is_ratio(variable.attrs))
+    drops = y in RATES and (has_log_scale(variable) or is_ratio(variable.attrs)) and not piece.is_reference
     return Curve(scale.place(along), values, scale.holds(along) & piece.is_curve, no_key, drops, is_stepped)
 
 

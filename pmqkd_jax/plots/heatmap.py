@@ -118,10 +118,10 @@ def draw_maps(sources: Sequence[Source], x: str, y: str, best: Sequence[str], ca
     remarks += text_entries(f"best {verbatim(', '.join(chosen))}: {sole[0]}") if len(sole) == 1 else []
     canvas.finish(panels, [*entries.values(), *marks, *remarks], covered=True)
     if len(named) == 2 and max(slices[0].data[y].shape) <= MOST_WRITTEN:
-        factor = 100 if quantity_in(slices[0].data[y]).style == "percent" else 1
+        quantity = quantity_in(slices[0].data[y])
 
         def text_of(value: float) -> str:
-            return winners.labels[int(value)] if best else short_number(factor * value)
+            return winners.labels[int(value)] if best else short_number(value, quantity)
 
         cells = [cells_of(_places(one.data, scales), own, text_of) for one, own in zip(slices, shown, strict=True)]
         write_cells(panels, cells, colours)

@@ -77,10 +77,11 @@ def ratios(slices: Sequence[Slice], y: str, axes: Sequence[str], wanted: str) ->
         label, pairs = pairs_with_reference(slices, wanted, axes)
         is_reference = [piece.data is reference.data for piece, reference in pairs]
         divided = [_divided(piece, y, *_aligned(reference, piece, y, axes)) for piece, reference in pairs]
-    found, lacking = [piece for piece, _ in divided], sum(count for _, count in divided)
+    found = [replace(piece, is_reference=flag) for (piece, _), flag in zip(divided, is_reference, strict=True)]
+    lacking = sum(count for _, count in divided)
     if lacking:
         warn(f"ratio_to = {wanted}: the reference has no value to divide by at {lacking:,} of the points")
-    others = [piece for piece, flag in zip(found, is_reference, strict=True) if not flag]
+    others = [piece for piece in found if not piece.is_reference]
     low, high = usual_span([piece.data[y].values for piece in others])
     attrs: dict[str, object] = {"role": "result", "style": "log" if low > 0 and high > _WIDEST_LINEAR * low else ""}
     attrs |= {"long_name": quantity_in(slices[0].data[y]).label, RELATIVE_TO: Markup(label)}

@@ -31,6 +31,7 @@ class Slice:
     parts: dict[str, str]
     source: Source
     is_curve: bool = True  # whether the points differ in x alone, so that a line may join them
+    is_reference: bool = False  # of a ratio, so that it is 1 wherever it has key
 
     @property
     def label(self) -> str:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+from pmqkd_jax.formats.rounding import exact, rounding_of, to_digits
 from pmqkd_jax.model.common import TARGETS
 from pmqkd_jax.model.messages import InputError
 from pmqkd_jax.model.quantities import Quantity
@@ -120,9 +121,11 @@ def number(value: float, digits: int = 3) -> str:
     return ("" if mantissa == "1" else mantissa + r"\times") + f"10^{{{int(exponent)}}}"
 
 
-def short_number(value: float) -> str:
-    """`value` with few digits, for a cell of a map."""
-    return "$" + number(float(f"{value:.{3 if 0.1 <= abs(value) < 1e5 else 2}g}")).replace(r"\times", r"{\times}") + "$"
+def short_number(value: float, quantity: Quantity) -> str:
+    """A result with few digits, for a cell of a map. It is in the unit of its axis, and rounded as in a table."""
+    [shown] = exact([float(value)], 2 if quantity.style == "percent" else 0)
+    rounded = to_digits(shown, 3 if 0.1 <= abs(float(shown)) < 1e5 else 2, rounding_of(quantity))
+    return "$" + number(float(rounded)).replace(r"\times", r"{\times}") + "$"
 
 
 def value_labels(name: str, values: Iterable[object], attrs: Mapping[str, object] | None = None) -> list[str]:

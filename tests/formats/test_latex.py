@@ -12,6 +12,7 @@ import xarray as xr
 
 from pmqkd_jax.formats import tex_numbers
 from pmqkd_jax.formats.results import load, save
+from pmqkd_jax.formats.rounding import exact
 from pmqkd_jax.formats.tex_text import escaped, is_plain_symbol
 from pmqkd_jax.model.messages import InputError, ModelWarning
 from pmqkd_jax.protocols.register import QUANTITIES, attrs_of
@@ -94,7 +95,7 @@ def test_what_is_promised_is_rounded_to_the_safe_side(latex):
 
 def test_no_printed_key_exceeds_the_computed_one():
     for keys in 10 ** np.random.default_rng(0).uniform([[-12], [-2], [3]], [[9], [0], [5]], (3, 100)):
-        cells = tex_numbers.result_cells(tex_numbers.exact(keys.tolist()), 3, ROUND_FLOOR)
+        cells = tex_numbers.result_cells(exact(keys.tolist()), 3, ROUND_FLOOR)
         printed = np.array([float(re.sub(r"[$}]", "", cell.replace(r"\times10^{", "e"))) for cell in cells])
         assert ((0.99 * keys < printed) & (printed <= keys)).all()
 
@@ -109,11 +110,11 @@ def test_no_printed_key_exceeds_the_computed_one():
     ],
 )
 def test_inputs_stay_as_typed_and_distinct(values, cells):
-    assert " ".join(tex_numbers.input_cells(tex_numbers.exact(values))) == cells
+    assert " ".join(tex_numbers.input_cells(exact(values))) == cells
 
 
 def test_a_probability_is_not_rounded_to_one():
-    assert tex_numbers.result_cells(tex_numbers.exact([0.99962, 0.5]), 3) == ["$0.9996$", "$0.5000$"]
+    assert tex_numbers.result_cells(exact([0.99962, 0.5]), 3) == ["$0.9996$", "$0.5000$"]
 
 
 def test_a_fitted_value_stands_with_its_error_or_as_a_limit(latex):
@@ -223,3 +224,14 @@ def test_tables_compile_and_fit_the_page(tmp_path):
     assert run.returncode == 0, run.stdout[-2000:]
     log = (tmp_path / "paper.log").read_text(errors="replace")
     assert not re.findall(r".*(?:Overfull|Float too large|Missing character).*", log)
+
+
+def test_a_comment_has_latex_for_what_is_not_ascii(latex):
+    claimed = dataset({"distance_km": 1.0}, key_rate=0.5).assign_attrs(claim="key_bits are\nε-correct")
+    assert "% key_bits are $\\varepsilon$-correct" in latex(claimed).splitlines()
+
+
+def test_a_study_that_is_too_large_for_a_table_is_not_computed(command, monkeypatch):
+    monkeypatch.setattr("pmqkd_jax.studies.runner.run_request", lambda *_: pytest.fail("it was computed"))
+    status, _, error = command("optimize --distance-km 0:200:1 --misalignment 1%,2% --best misalignment -o table.tex")
+    assert status == 2 and "201 rows" in error

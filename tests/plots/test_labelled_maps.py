@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pmqkd_jax as pm
 from pmqkd_jax.model.common import note_attrs
+from pmqkd_jax.protocols.register import attrs_of
 
 NODES = ["C", "A", "$B$"]
 KM = [[20.0, 100, 180], [100, 60, 300], [180, 300, 40]]
@@ -115,3 +116,20 @@ def test_options_that_need_numbers_are_refused(network, option):
 def test_the_users_of_a_network_may_be_headed_with_capitals(rows):
     ax = pm.plot(rows([20.0, 40, 60], Alice="AAB", Bob="BCC"))
     assert (ticks(ax.xaxis), ticks(ax.yaxis)) == (["A", "B"], ["B", "C"])
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "text"),
+    [
+        ("bits_per_second", 1156.8, "$1150$"),
+        ("key_rate", 9.99e-7, r"$9.9{\times}10^{-7}$"),
+        ("reach_km", 449.9, "$449$"),
+        ("phase_error", 0.11801, "$0.119$"),
+        ("misalignment", 0.07, "$7$"),
+        ("mu", 0.1236, "$0.124$"),
+    ],
+)
+def test_a_cell_claims_no_more_than_was_computed(network, name, value, text):
+    values = network.key_rate.dims, np.full((3, 3), value), attrs_of(name)
+    result = network.drop_vars(name, errors="ignore").assign({name: values})
+    assert written(pm.plot(result, y=name))[0, 0] == text

@@ -110,3 +110,8 @@ def test_a_name_with_two_meanings_and_grids_without_a_common_point_are_refused(m
         pm.plot(made_up(), made_up("joint"), labels=["joint", "other"], ratio_to="joint")
     with pytest.raises(ValueError, match="share no value of distance_km"):
         pm.plot(made_up(), made_up("joint", distance_km=[1.0, 2]), ratio_to="joint")
+
+
+def test_the_reference_just_ends_where_another_curve_drops(made_up):
+    ax = pm.plot(made_up(rounds=[1e12, 1e13]), ratio_to="rounds=1e13")
+    assert [patch.get_path().vertices[0, 0] for patch in ax.patches if patch.get_label() == "_drop"] == [200]

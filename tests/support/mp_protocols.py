@@ -1,4 +1,4 @@
-"""`efficient_bb84`, `sns` and `mode_pairing` in mpmath, typed as docs/protocols.md has them, with digits to spare."""
+"""The rates of `efficient_bb84`, `sns` and `mode_pairing` written out again in mpmath, with digits to spare."""
 
 from types import SimpleNamespace
 

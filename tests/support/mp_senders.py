@@ -1,4 +1,4 @@
-"""`sns` and `mode_pairing` with each sender's own settings in mpmath, typed as docs/protocols.md has them.
+"""The rates of `sns` and `mode_pairing` with each sender's own settings, written out again in mpmath.
 
 An asymptotic rate is found as the limit that it is said to be: the finite one, for very many rounds and faint decoys.
 """
