@@ -7,10 +7,16 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 
 from pmqkd_jax.model.common import KEY_SPREAD, LINEAR_BOUNDS, TARGETS
 from pmqkd_jax.model.quantities import Quantity
+from pmqkd_jax.protocols.register import PARAMETERS
 
 KEY_UNITS = ("bit", "bit/s", "bit/round")
 _ROUNDED_UP = ("phase_error", "epsilon_achieved", "plob_from_km", "plob_from_db", KEY_SPREAD)
 _ROUNDED_DOWN = ("reach_", "plob_to_")  # like any key
+# More of these gives more key. More of any other built-in parameter gives less.
+_HELPING = {
+    "rounds", "duration_s", "clock_hz", "duty_cycle", "block_clicks", "detector_efficiency", "extinction_db",
+    "min_extinction_db", "epsilon", "secrecy", "correctness", "pairing_interval",
+}  # fmt: skip
 _ROOMY = Context(prec=700)  # for all the digits between the largest float and the smallest
 
 
@@ -20,6 +26,13 @@ def rounding_of(result: Quantity) -> str:
         return ROUND_CEILING
     is_key = result.units in KEY_UNITS and result.name not in (*LINEAR_BOUNDS, *TARGETS)
     return ROUND_FLOOR if is_key or result.name.startswith(_ROUNDED_DOWN) else ROUND_HALF_EVEN
+
+
+def rounding_of_answer(unknown: Quantity) -> str:
+    """For the parameter that `solve` found: towards the side on which a target for the key is met."""
+    if unknown.name not in PARAMETERS:
+        return ROUND_HALF_EVEN
+    return ROUND_CEILING if unknown.name in _HELPING else ROUND_FLOOR
 
 
 def exact(values: Sequence[float], power: int = 0) -> list[Decimal]:

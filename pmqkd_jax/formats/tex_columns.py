@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pmqkd_jax.formats import tex_numbers
 from pmqkd_jax.formats.contents import flat_columns, grid_sizes
 from pmqkd_jax.formats.overview import is_idle_setting
-from pmqkd_jax.formats.rounding import KEY_UNITS, exact, rounding_of
+from pmqkd_jax.formats.rounding import KEY_UNITS, exact, rounding_of, rounding_of_answer
 from pmqkd_jax.formats.tex_text import escaped, is_plain_symbol
 from pmqkd_jax.model.common import OK, STANDARD_ERROR, STATUSES
 from pmqkd_jax.model.quantities import Quantity
@@ -70,6 +70,9 @@ def contents_of(dataset: xr.Dataset) -> Contents:
     naming = [name for name in inputs if name not in constants and name in (*grid_sizes(dataset), "name")]
     shown = [name for name in dict.fromkeys([*naming, *inputs, *results]) if name not in (*constants, *left_out)]
     symbols = Counter(quantities[name].symbol for name in (*constants, *shown))
+    # A linear bound as the target is a result, and may be passed on either side of the answer.
+    has_fixed_target = dataset.attrs.get("study") == "solve" and "target" not in dataset.data_vars
+    answer = next(iter(dataset.data_vars)) if has_fixed_target else None
 
     def column(name: str) -> Column:
         quantity, cells = quantities[name], values[name][: 1 if name in constants else None]
@@ -86,7 +89,7 @@ def contents_of(dataset: xr.Dataset) -> Contents:
                 texts = tex_numbers.input_cells(numbers)
             else:
                 digits = 4 if name in PARAMETERS or quantity.units in ("km", "dB") else 3
-                rounding = rounding_of(quantity)
+                rounding = rounding_of_answer(quantity) if name == answer else rounding_of(quantity)
                 texts = tex_numbers.result_cells(numbers, digits, rounding)
         has_symbol = symbols[quantity.symbol] == 1 and is_plain_symbol(quantity.symbol)
         unit = "%" if in_percent else "" if quantity.units == "1" else quantity.units

@@ -235,3 +235,11 @@ def test_a_study_that_is_too_large_for_a_table_is_not_computed(command, monkeypa
     monkeypatch.setattr("pmqkd_jax.studies.runner.run_request", lambda *_: pytest.fail("it was computed"))
     status, _, error = command("optimize --distance-km 0:200:1 --misalignment 1%,2% --best misalignment -o table.tex")
     assert status == 2 and "201 rows" in error
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "printed"), [("distance_km", 410.859, "$410.8$"), ("duration_s", 180.11, "$180.2$")]
+)
+def test_the_answer_of_solve_is_rounded_towards_meeting_the_target(latex, name, value, printed):
+    solved = dataset({"target": [1e-7, 1e-8]}, **{name: [value, value]}, key_rate=[1e-7, 1e-8])
+    assert printed in rows_in(latex(solved.assign_attrs(study="solve")))[-1]

@@ -105,14 +105,14 @@ def test_the_pure_layer_takes_it_too():
 
 @pytest.mark.parametrize("ending", ["csv", "json", "nc", "mat", "zarr"])
 def test_a_result_opens_and_plots_without_the_file(file, command, ending):
-    assert command(f"optimize --protocol {file} --distance-km 0,100,400 --purity 0.5,90% -o a.{ending}") == (0, "", "")
+    assert command(f"optimize --protocol {file} --distance-km 0,100,400 --purity 50%,90% -o a.{ending}") == (0, "", "")
     assert command(f"evaluate --protocol={file} --points a.{ending} -o again.csv") == (0, "", "")
     Path("mine.py").unlink()
     stored = pm.load(f"a.{ending}")
     assert stored.equals(optimised()) and list(stored.data_vars) == list(optimised().data_vars)
     close(pm.load("again.csv")["key_rate"], stored["key_rate"], 0)
     legend = [text.get_text() for text in pm.plot(f"a.{ending}").get_legend().get_texts()]
-    assert legend[0] == ("purity = $0.5$" if ending == "csv" else r"$\pi = 0.5$")
+    assert legend[0] == ("purity = $0.5$" if ending == "csv" else r"$\pi = 50\%$")
     panels = pm.plot(f"a.{ending}", kind="settings")
     assert len(panels) == (3 if ending == "csv" else 2)  # a CSV does not say which columns are settings
     pyplot.close("all")
