@@ -195,7 +195,8 @@ def test_an_unknown_key_is_still_an_error_and_every_flag_is_a_known_key():
 
     with pytest.raises(ValueError, match="config: unknown key 'los_db'; did you mean 'loss_db'"):
         pm.optimize(config={"los_db": 3})
-    options = [option for command in pmqkd.commands.values() for option in command.params]
+    # `devices` reads no configuration.
+    options = [option for name, command in pmqkd.commands.items() if name != "devices" for option in command.params]
     flags = {option.name for option in options if option.expose_value and option.param_type_name == "option"}
     assert flags - {*CHOICES, *PARAMETERS, *SETTINGS, "config", "as_json"} == OTHER_KEYS
 
