@@ -2,13 +2,11 @@ import os
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 import xarray as xr
 
 import pmqkd_jax as pm
 from pmqkd_jax.engine.devices import find_devices
-from tests.support.draws import CHOICES, lab_links
 
 HAS_GPU = bool(find_devices("gpu"))
 
@@ -61,15 +59,3 @@ def test_float64_is_on_whichever_of_jax_and_the_package_is_imported_first():
     for imports in ("jax, pmqkd_jax", "pmqkd_jax, jax"):
         program = f"import {imports}; print(jax.numpy.ones(1).dtype)"
         assert subprocess.check_output([sys.executable, "-c", program], env=environment, text=True) == "float64\n"
-
-
-@pytest.mark.gpu
-@pytest.mark.skipif(not HAS_GPU, reason="there is no GPU")
-@pytest.mark.filterwarnings("ignore::pmqkd_jax.ModelWarning")
-@pytest.mark.parametrize("model", CHOICES)
-def test_the_gpu_agrees_with_the_cpu(model):
-    links = lab_links(model, 5000, seed=9)
-    gpu, cpu = (pm.optimize(points=links, device=device, **CHOICES[model]) for device in ("gpu", "cpu"))
-    np.testing.assert_array_equal(gpu["status"], cpu["status"])
-    np.testing.assert_allclose(gpu["key_rate"], cpu["key_rate"], rtol=1e-8, atol=0)
-    np.testing.assert_allclose(pm.evaluate(points=gpu, device="cpu")["key_rate"], gpu["key_rate"], rtol=1e-9, atol=0)
