@@ -66,7 +66,7 @@ def _span(percentages: pd.Series) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--links", type=int, default=60)
+    parser.add_argument("--links", type=int, default=100)
     parser.add_argument("--runs", type=int, default=50, help="of each link")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--protocol", default=",".join(PROTOCOLS))

@@ -6,7 +6,7 @@ import functools
 import math
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -19,6 +19,7 @@ from pmqkd_jax.engine.compilation import column_sharding, compiled
 from pmqkd_jax.engine.devices import Hardware
 from pmqkd_jax.engine.kernels import SEARCHING, Effort, Kernel, Operation, Slopes
 from pmqkd_jax.engine.process import own_jax
+from pmqkd_jax.engine.threads import map_concurrently
 from pmqkd_jax.model.formula import Formula, Function
 from pmqkd_jax.model.grid import Floats
 from pmqkd_jax.model.messages import InputError
@@ -190,7 +191,4 @@ class Engine:
 
     def each(self, work: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
         """Map `work` over the items concurrently. The kernels that it runs must have been prepared."""
-        if len(items) <= 1 or self.hardware.threads == 1:
-            return [work(item) for item in items]
-        with ThreadPoolExecutor(self.hardware.threads) as threads:
-            return list(threads.map(work, items))
+        return map_concurrently(work, items, self.hardware.threads)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import importlib.util
+import importlib
 import os
 import re
 import warnings
@@ -26,6 +26,15 @@ _Result = TypeVar("_Result")
 def is_remote(location: str | None) -> bool:
     """Whether it is a URL such as gs://bucket, which only JAX can reach."""
     return bool(re.match(r"[A-Za-z][\w+.-]+://", location or ""))
+
+
+def _jax_can_open(url: str) -> bool:
+    """JAX opens a URL with etils, which need not be installed, and knows only some kinds."""
+    try:
+        importlib.import_module("etils.epath").Path(url)
+    except (ImportError, KeyError):
+        return False
+    return True
 
 
 def check_local(location: str | None) -> None:
@@ -59,8 +68,7 @@ def enable_cache() -> Path | None:
     current = jax.config.values["jax_compilation_cache_dir"]
     wanted = str(folder) if folder else None
     is_set_by_program = current and current != os.environ.get(_JAX_VARIABLE)
-    # JAX needs etils to reach a remote cache.
-    stays_remote = is_remote(current) and not os.environ.get(CACHE_VARIABLE) and importlib.util.find_spec("etils")
+    stays_remote = is_remote(current) and not os.environ.get(CACHE_VARIABLE) and _jax_can_open(current)
     if not is_set_by_program and not stays_remote:
         if current and current != wanted:
             from jax.experimental.compilation_cache.compilation_cache import reset_cache

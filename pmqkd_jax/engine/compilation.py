@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -32,6 +32,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 # XLA's older emitters compile twice as fast and their code runs half as fast. JAX 0.12 no longer has them.
 _OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# Timing variants of each operation on the card makes a first run half as long again, and the code no faster.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0}
 
 _FIRST_TIME = "Compiling for this kind of problem. That happens once, and later runs start at once."
 _EVERY_TIME = "Compiling. That happens in every run, as the cache is off."
@@ -43,6 +45,7 @@ _compiled_lock = threading.Lock()
 _compilers = ThreadPoolExecutor(_MOST_COMPILERS, thread_name_prefix="pmqkd-compile")
 
 
+@cache
 def column_sharding(devices: Devices) -> NamedSharding:
     """Split the columns of a block evenly among the devices."""
     return NamedSharding(Mesh(np.array(devices), ("links",)), _COLUMNS)
@@ -62,12 +65,16 @@ def jitted(kernel: Kernel, devices: Devices) -> tuple[Wrapped, list[jax.ShapeDty
     return jax.jit(pmqkd_kernel), shapes
 
 
+def _option_sets(platform: str, effort: Effort) -> list[dict[str, Any]]:
+    if platform != "cpu":
+        return [_GPU_OPTIONS]
+    usual = _CPU_OPTIONS | _UNOPTIMISED if effort == "least" else _CPU_OPTIONS
+    return [usual] if effort == "full" else [usual | _OLDER_EMITTERS, usual]
+
+
 def compile_lowered(lowered: Lowered, platform: str, effort: Effort = "full") -> Compiled:
     """Compile with the first set of options that this version of XLA accepts."""
-    if platform != "cpu":
-        return mending_entries(lowered.compile)
-    usual = _CPU_OPTIONS | _UNOPTIMISED if effort == "least" else _CPU_OPTIONS
-    for options in [usual] if effort == "full" else [usual | _OLDER_EMITTERS, usual]:
+    for options in _option_sets(platform, effort):
         try:
             return mending_entries(partial(lowered.compile, options))
         except jax.errors.JaxRuntimeError as error:

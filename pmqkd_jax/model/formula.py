@@ -114,6 +114,9 @@ class Formula:
     dimming: tuple[tuple[float, ...], ...] = ()
     exponential_in: str = ""
 
+    def __hash__(self) -> int:
+        return hash(self.name)  # kernels are looked up in every call, and hashing all the fields is slow
+
     @property
     def settings(self) -> dict[str, Setting]:
         return by_name(*(member for domain in self.domains for member in domain.members))

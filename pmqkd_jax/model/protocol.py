@@ -194,6 +194,9 @@ class Protocol:
         vars(self).update(relations=_having_parts((*LINK_RELATIONS, *relations, *TARGET_RELATIONS), self.optional))
         vars(self).update(enabled=tuple(enabled), senders=senders)
 
+    def __hash__(self) -> int:
+        return hash(self.name)  # as for a formula
+
     def __repr__(self) -> str:
         return f"Protocol({self.name!r}, settings={list(self.settings)})"
 

@@ -49,9 +49,9 @@ def test_a_large_job_gets_optimised_code_and_the_same_optima(monkeypatch):
     monkeypatch.setattr(compilation, "compile_lowered", noting)
     monkeypatch.setattr(compilation, "_compiled", {})
     distances = np.linspace(0, 500, 5000)
-    small = pm.optimize(distance_km=distances[::10], rounds=1e12)
+    small = pm.optimize(distance_km=distances[::10], rounds=1e12, device="cpu")
     assert efforts == ["least"] * 3
-    large = pm.optimize(distance_km=distances, rounds=1e12).isel(distance_km=slice(None, None, 10))
+    large = pm.optimize(distance_km=distances, rounds=1e12, device="cpu").isel(distance_km=slice(None, None, 10))
     assert sorted(efforts[3:]) == ["full", "some", "some"]
     np.testing.assert_array_equal(small["status"], large["status"])
     np.testing.assert_allclose(small["key_rate"], large["key_rate"], rtol=1e-9, atol=0)

@@ -103,7 +103,7 @@ class Likelihood:
 
     def _start_at(self, values: Floats, slopes: Slopes, is_held: Mask) -> tuple[Floats, Start, Floats]:
         """The units in which a climb measures its steps, its start, and what a full step would gain."""
-        fisher, gradient = np.nan_to_num(information(slopes)), np.asarray(slopes.gradient)
+        fisher, gradient = information(slopes), np.asarray(slopes.gradient)
         error = 1 / np.sqrt(np.diagonal(fisher, axis1=1, axis2=2) + 1e-300)
         step = np.diff(self._grid).max(axis=1)
         # No longer than a step of the scan, nor than the way to the lower end, unless that is within the error.

@@ -32,9 +32,10 @@ def _weights(slopes: Any) -> Floats:
     return 1 / (np.maximum(slopes.outcomes.expected, 0.0) + 1)
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def information(slopes: Any) -> Floats:
-    """The Fisher information Σ ∇m·∇mᵀ/m, over the outcomes' expected counts m."""
-    return (slopes.jacobian * _weights(slopes)[:, :, None]).transpose(0, 2, 1) @ slopes.jacobian
+    """The Fisher information Σ ∇m·∇mᵀ/m, over the outcomes' expected counts m. It is 0 where a slope is undefined."""
+    return np.nan_to_num((slopes.jacobian * _weights(slopes)[:, :, None]).transpose(0, 2, 1) @ slopes.jacobian)
 
 
 @functools.cache
@@ -55,7 +56,7 @@ def _deviance_moments(means: Floats) -> Floats:
 
 @np.errstate(invalid="ignore", divide="ignore")
 def statistics_of(slopes: Any) -> Statistics:
-    fisher = np.nan_to_num(information(slopes))
+    fisher = information(slopes)
     size = np.sqrt(np.diagonal(fisher, axis1=1, axis2=2) + 1e-300)
     sizes = size[:, :, None] * size[:, None, :]
     eigenvalues, vectors = np.linalg.eigh(fisher / sizes)

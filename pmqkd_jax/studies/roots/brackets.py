@@ -1,8 +1,9 @@
 """Bracketing root finder for many links at once, by interpolation with a bisection safeguard.
 
 A bracket is a pair of trials, of which the first passes the test and the second fails it. Only values on a lattice are
-tried: the floats with just enough binary digits for the precision. Iteration stops when no lattice point is left inside
-the bracket, so the answer does not depend on the sequence of trials.
+tried: the floats with just enough binary digits for the precision. Iteration stops when the next lattice point after
+the pass has failed, or lies beyond the root that two close trials give. So the answer does not depend on the sequence
+of trials.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 
 from pmqkd_jax.inputs.unknowns import power_of
 from pmqkd_jax.model.grid import Floats, Indices
-from pmqkd_jax.studies.roots.estimates import estimate, residuals
+from pmqkd_jax.studies.roots.estimates import estimate, is_root_before, residuals
 from pmqkd_jax.studies.roots.probe import RATIO, VALUE, Probe, Test, passes
 
 _NEXT_TO_ZERO = 1e-280
@@ -32,9 +33,6 @@ class Lattice:
     def above(self, values: Floats) -> Indices:
         return -(-np.abs(values).view(np.int64) >> self._dropped)
 
-    def nearest(self, values: Floats) -> Indices:
-        return (np.abs(values).view(np.int64) + (1 << self._dropped - 1)) >> self._dropped
-
     def value(self, index: Indices) -> Floats:
         return (index << self._dropped).view(float)
 
@@ -42,7 +40,7 @@ class Lattice:
 def take_rows(trials: Floats, rows: Indices) -> Floats:
     """Gather from `trials` the `rows` given for each link."""
     count = trials.shape[-1]
-    return trials.reshape(len(trials), -1).take(rows * count + np.arange(count), axis=1)
+    return trials.reshape(len(trials), trials[0].size).take(rows * count + np.arange(count), axis=1)
 
 
 def _bracket(trials: Floats) -> Floats:
@@ -73,30 +71,30 @@ def find_root(probe: Probe, test: Test, trials: Floats, which: Indices, precisio
     bracket = _bracket(trials)
     first_high, step = bracket[VALUE].max(axis=0), 0
     to_beat: Floats = np.full(len(which), np.inf)
-    while True:
+    while len(active):
         low, high = bracket[VALUE].min(axis=0), bracket[VALUE].max(axis=0)
-        least, most = lattice.below(low) + 1, lattice.above(high) - 1
-        is_closed = (least > most) | (high <= _NEXT_TO_ZERO)
-        if is_closed.any():
-            answers[active[is_closed]] = bracket[VALUE, 0, is_closed]
-            probe.flag_unconverged(bracket[:, 1, is_closed], which[active[is_closed]])
-            left = np.flatnonzero(~is_closed)
-            active, least, most = (part[left] for part in (active, least, most))
-            state = (trials, bracket, to_beat, low, high)
-            trials, bracket, to_beat, low, high = (part.take(left, axis=-1) for part in state)
-        if not len(active):
-            return answers
+        least, most, rises = lattice.below(low) + 1, lattice.above(high) - 1, bracket[VALUE, 0] == low
         residual = residuals(trials, bracket[:, 0])
         rows = np.argsort(np.abs(residual), axis=0)[:3]
         nearest, residual = take_rows(trials, rows), take_rows(residual[None], rows)[0]
+        following = lattice.value(np.where(rises, least, most))
+        is_closed = (least > most) | (high <= _NEXT_TO_ZERO) | is_root_before(following, nearest, residual, bracket)
+        answers[active[is_closed]] = bracket[VALUE, 0, is_closed]
+        probe.flag_unconverged(bracket[:, 1, is_closed], which[active[is_closed]])
+
         guess = estimate(nearest, residual, bracket, power_of(probe.parameter))
         # Bisect if the last estimate did not halve the residual, and always once pure bisection would have finished.
         is_trusted = ~np.isnan(guess) & ~(np.abs(residual[0]) > to_beat) & (step < lattice.digits)
         to_beat, step = np.where(is_trusted, np.abs(residual[0]) / 2, np.inf), step + 1
         target = np.where(is_trusted, guess, _midpoint(low, high, first_high[active]))
-        centre = lattice.nearest(target).clip(least, most)
+        centre = np.where(rises, lattice.below(target), lattice.above(target)).clip(least, most)
+        if is_closed.any():
+            left, state = np.flatnonzero(~is_closed), (active, nearest, bracket, to_beat, centre, least, most, rises)
+            active, nearest, bracket, to_beat, centre, least, most, rises = (one.take(left, axis=-1) for one in state)
+
         indices = _indices_around(centre, least, most, probe.values_per_call(len(active)))
         values = np.where((least <= indices) & (indices <= most), lattice.value(indices), np.nan)
-        new = probe.evaluate(test, np.where(bracket[VALUE, 0] == low, values, values[::-1]), which[active])
+        new = probe.evaluate(test, np.where(rises, values, values[::-1]), which[active])
         bracket = _bracket(np.concatenate([bracket[:, :1], new, bracket[:, 1:]], axis=1))
         trials = np.concatenate([nearest, new], axis=1)
+    return answers

@@ -1,14 +1,16 @@
-"""Interpolates the root from the trials so far. This affects only the number of iterations, never the answer."""
+"""Interpolates the root from the trials so far."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pmqkd_jax.model.grid import Floats
+from pmqkd_jax.model.grid import Floats, Mask
 from pmqkd_jax.studies.roots.probe import MARGIN, RATIO, VALUE
 
 _LEAST_MARGIN = -1000.0  # lower margins only rank settings that have no private information
 _SMALL_MARGIN = 0.03  # a margin below this is close to where the key vanishes
+_CLOSE = 1e-3  # relative; between trials this close, the residual is all but linear
+_SURELY_BEFORE = 0.8  # of the way to the next value, which leaves room for an error in the slope
 
 
 @np.errstate(all="ignore")
@@ -52,3 +54,13 @@ def estimate(nearest: Floats, residual: Floats, bracket: Floats, power: float) -
         value = root(values**power, ordinates) ** (1 / power) if power else np.exp(root(np.log(values), ordinates))
         found = np.where(np.isnan(found) & (low <= value) & (value <= high), value, found)
     return found
+
+
+@np.errstate(all="ignore")
+def is_root_before(following: Floats, nearest: Floats, residual: Floats, bracket: Floats) -> Mask:
+    """Whether the root lies between the `bracket`'s pass and the `following` value, which then need not be tried."""
+    values, passing = nearest[VALUE], bracket[VALUE, 0]
+    are_close = (values[0] == passing) & (np.abs(values[1] / passing - 1) < _CLOSE)
+    # The hyperbola takes a third trial, and disagrees with the secant where the rate has a kink or a step.
+    ways = np.stack([root(values, residual) - passing for root in (_secant, _hyperbola)]) / (following - passing)
+    return are_close & ((ways > 0) & (ways < _SURELY_BEFORE)).all(axis=0)

@@ -1,5 +1,6 @@
 """The search behind `limits` and `solve`: answers that pass beside values that fail, from few optima."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -48,7 +49,7 @@ def test_a_solution_meets_the_target_and_a_slightly_worse_value_does_not(links, 
 
 
 def test_limits_agree_with_a_scan_of_every_kilometre(links, searched):
-    found = pm.limits(points=without(links, "distance_km"))
+    found = pm.limits(points=without(links, "distance_km"), device="cpu")  # a GPU tries many values at once
     assert sum(searched) < 40 * COUNT
     scan = pm.optimize(points=without(links, "distance_km"), distance_km="0:700:1")
     with_key, above = (scan.distance_km.where(scan.key_rate > level) for level in (0, scan.plob))
@@ -65,3 +66,17 @@ def test_an_answer_does_not_depend_on_the_other_links_of_the_call(links):
             alone = study(points={name: x[index : index + 1] for name, x in without(links, "distance_km").items()})
             for name in together.data_vars:
                 np.testing.assert_array_equal(alone[name][0], together[name][index])
+
+
+def test_a_rate_that_stays_just_above_the_target_and_then_drops_is_followed_to_its_edge():
+    """Interpolation then puts the root next to every trial that passes."""
+
+    def rate(link, settings):
+        shape = jnp.where(link.misalignment <= link.edge, 1 + link.slope * (0.6 - link.misalignment), link.rest)
+        return 4 * settings.x * (1 - settings.x) * shape
+
+    parameters = [pm.Parameter(name, 0.1) for name in ("edge", "slope", "rest")]
+    cliff = pm.Protocol("cliff", rate, parameters=parameters, settings=[pm.Setting("x", high=1)])
+    grid = dict(edge=np.linspace(0.01, 0.49, 25), slope=[1e-12, 1e-9, 1e-6, 1e-3], rest=[0, 1e-30, 0.999])
+    found = pm.solve("misalignment", protocol=cliff, target=1, x=0.5, distance_km=1, **grid)
+    np.testing.assert_allclose(found["misalignment"] / found["edge"], 1, rtol=1e-9, atol=0)
