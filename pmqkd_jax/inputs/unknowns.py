@@ -31,10 +31,10 @@ _ENDS = {
     "duration_s": (1e27, 1e-15),
     "gate_ns": (1e-12, 1e12),
 }
-# Trial values, in order, before the far end of the range. For most links the key ends between the two.
+# Trial values, in order, before the far end of the range. For most links the key ends between the first two.
 _GUESSES = {
     "rounds": (1e11, 1e8),
-    "misalignment": (0.1, 0.21),
+    "misalignment": (0.1, 0.21, 0.34),
     "dark_count": (1e-6, 1e-3),
     "dark_count_hz": (1e3, 1e6),
     "background_hz": (1e3, 1e6),
@@ -51,6 +51,8 @@ _GUESSES = {
     "linewidth_hz": (1e3, 1e6),
     "drift_rad_per_s": (1e4, 1e7),
 }
+# These lead up to them from the first end. A search at that end is slow, so it is tried only if they all fail.
+_CAUTIOUS_GUESSES = {"rounds": (1e19, 1e14), "duration_s": (1e10, 1e5)}
 # The key is most nearly linear in this power of each, where 0 stands for the logarithm.
 _POWERS = {
     "rounds": -0.3,
@@ -137,6 +139,11 @@ def power_of(parameter: Parameter) -> float:
     return _POWERS.get(parameter.name, 0.0 if parameter.style == "log" else 1.0)
 
 
-def guesses_of(parameter: Parameter) -> tuple[float, ...]:
-    """Values that are worth a try, in order from the first end. They may lie outside the range."""
-    return _GUESSES.get(parameter.name, (parameter.default or 1.0,))
+def guesses_of(parameter: Parameter) -> tuple[tuple[float, ...], int]:
+    """Values that are worth a try, in order from the first end, and how many places from that end to begin.
+
+    They may lie outside the range.
+    """
+    cautious = _CAUTIOUS_GUESSES.get(parameter.name, ())
+    usual = _GUESSES.get(parameter.name, (parameter.default or 1.0,))
+    return (*cautious, *usual), len(cautious) + 1 if cautious else 0

@@ -36,48 +36,58 @@ def _move_inside(probe: Probe, test: Test, end: Floats, other: Floats) -> None:
         end[:, which] = probe.evaluate(test, (start + part * (other - start))[which], which)
 
 
+def _first_passes(trials: Floats) -> Mask:
+    """Whether the first end passes. It is left untried only where a guess has passed."""
+    return passes(trials[:, 0]) | np.isnan(trials[STATUS, 0]) & passes(trials).any(axis=0)
+
+
 def _initial_trials(probe: Probe, test: Test, ends: Ends, precision: float) -> Floats:
-    """Ordered trials at the first end, at guesses, and at the second end unless a guess already brackets the root."""
+    """Ordered trials at the first end, at guesses and at the second end, run only as far as a bracket needs them."""
     all_links, lattice = probe.all_links, Lattice(precision)
-    first, furthest = np.full(len(all_links), ends[0], float), None
+    first, furthest, start, together = np.full(len(all_links), ends[0], float), None, 0, 0
     if ends[1] is None:
         second, furthest = probe.upper_ends()
         size = probe.values_per_call(len(all_links))
         parts = np.array(_USUAL_REACH) if size == 1 else np.linspace(0, 1, size + 1)[1:]
-        guesses = parts[:, None] * np.minimum(second, _MOST_USUAL_LOSS * furthest)
+        guesses, together = parts[:, None] * np.minimum(second, _MOST_USUAL_LOSS * furthest), size if size > 2 else 0
     else:
-        second = np.full(len(all_links), ends[1], float)
-        guesses = np.array(guesses_of(probe.parameter))[:, None]
+        second, (values, start) = np.full(len(all_links), ends[1], float), guesses_of(probe.parameter)
+        guesses = np.array(values)[:, None]
     guesses = lattice.value(lattice.below(guesses))
     guesses = np.where((np.minimum(first, second) < guesses) & (guesses < np.maximum(first, second)), guesses, np.nan)
     trials = empty_trials(np.concatenate([first[None], guesses, second[None]]))
+    guessed = trials[:, 1:-1]
 
-    def fill(rows: slice, wanted: Mask | bool) -> None:
-        trials[RATIO:, rows] = probe.evaluate(test, np.where(wanted, trials[VALUE, rows], np.nan), all_links)[RATIO:]
+    def fill(rows: slice | int, wanted: Mask) -> None:
+        tried = probe.evaluate(test, np.where(wanted, trials[VALUE, rows], np.nan), all_links)
+        np.copyto(trials[RATIO:, rows], tried[RATIO:], where=wanted)
+        guessed[RATIO:, guessed[STATUS] == INVALID] = np.nan
 
     def is_bracketed() -> Mask:
-        guessed = trials[:, 1:-1]
-        guessed[RATIO:, guessed[STATUS] == INVALID] = np.nan
-        return passes(trials[:, 0]) & (guessed[RATIO] < 1).any(axis=0)
+        return _first_passes(trials) & (guessed[RATIO] < 1).any(axis=0)
 
-    together = len(guesses) if len(guesses) > 2 else 0
-    fill(slice(1 + together), True)
+    for row in range(start, 0, -1):
+        fill(row, ~passes(trials).any(axis=0))
+    fill(slice(1 + together), ~passes(trials).any(axis=0))
     _move_inside(probe, test, trials[:, 0], second)
-    for row in range(1 + together, 1 + len(guesses)):
-        fill(slice(row, row + 1), ~is_bracketed() & passes(trials[:, 0]))
-    fill(slice(-1, None), ~is_bracketed())
+    for row in range(1 + start + together, 1 + len(guesses)):
+        fill(row, _first_passes(trials) & ~is_bracketed())
+    fill(-1, ~is_bracketed())
     last = trials[:, -1]
     if furthest is not None:  # a user's rate may still have key where a physical one has none
         which = np.flatnonzero((last[RATIO] > 0) & (furthest > second))
         last[:, which] = probe.evaluate(test, furthest[which], which)
     _move_inside(probe, test, last, first)
+    if start:  # a user's rate may also run the other way
+        fill(0, passes(last) & np.isnan(trials[STATUS, 0]))
+        _move_inside(probe, test, trials[:, 0], second)
     return trials
 
 
 def crossing(probe: Probe, test: Test, ends: Ends, precision: float) -> Crossing:
     """Where the result of `test` changes between the two `ends`."""
     trials = _initial_trials(probe, test, ends, precision)
-    first_passes, second_passes = passes(trials[:, 0]), passes(trials[:, -1])
+    first_passes, second_passes = _first_passes(trials), passes(trials[:, -1])
     value, which = np.full(len(first_passes), np.nan), np.flatnonzero(first_passes != second_passes)
     value[which] = find_root(probe, test, np.where(first_passes, trials, trials[:, ::-1])[..., which], which, precision)
     neither = ~first_passes & ~second_passes

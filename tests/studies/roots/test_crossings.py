@@ -80,3 +80,18 @@ def test_a_rate_that_stays_just_above_the_target_and_then_drops_is_followed_to_i
     grid = dict(edge=np.linspace(0.01, 0.49, 25), slope=[1e-12, 1e-9, 1e-6, 1e-3], rest=[0, 1e-30, 0.999])
     found = pm.solve("misalignment", protocol=cliff, target=1, x=0.5, distance_km=1, **grid)
     np.testing.assert_allclose(found["misalignment"] / found["edge"], 1, rtol=1e-9, atol=0)
+
+
+def test_the_rounds_of_an_ordinary_link_are_found_without_the_slow_search_at_their_far_end(monkeypatch):
+    optimize, tried = Dispatcher.optimize, []
+    monkeypatch.setattr(Dispatcher, "optimize", lambda *given: tried.extend(given[1]["rounds"]) or optimize(*given))
+    found = pm.solve("rounds", target=1e-9, distance_km="0:450:10")
+    assert (found.status == "ok").all() and found["rounds"].max() > 1e12 and max(tried) < 1e20
+
+
+def test_a_rate_that_falls_with_the_rounds_is_solved_from_the_other_end():
+    mine = pm.Protocol("mine", lambda link, settings: settings.x / link.rounds, settings=[pm.Setting("x", high=1)])
+    targets = np.array([1e-3, 1e-12, 1e-16, 1e-25])
+    found = pm.solve("rounds", protocol=mine, target=[*targets, 1e-40, 0.9], x=0.5, distance_km=1)
+    np.testing.assert_allclose(found["rounds"][:4], 0.5 / targets, rtol=1e-9, atol=0)
+    assert list(found.status[4:]) == ["always_met", "out_of_reach"]
