@@ -12,6 +12,7 @@ from experiments.benchmark.blocks import blocks
 from experiments.benchmark.command import command
 from experiments.benchmark.designs import designs
 from experiments.benchmark.files import files
+from experiments.benchmark.gpu import gpu
 from experiments.benchmark.optima import bright, cost, throughput
 from experiments.benchmark.own_starts import starts
 from experiments.benchmark.passes import passes
@@ -24,6 +25,7 @@ from pmqkd_jax.engine.devices import choose_hardware
 
 def main() -> None:
     every = (
+        gpu,
         throughput,
         bright,
         protocols,

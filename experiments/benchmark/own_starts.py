@@ -10,7 +10,7 @@ import pmqkd_jax as pm
 from experiments.benchmark.timing import in_turns
 
 LINKS = 10_000
-_EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "single_photon.py"
+EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "single_photon.py"
 STARTS = ({"transmission": 0.9, "p_key": 0.9}, {"transmission": 0.02, "p_key": 0.9})  # for short links and long ones
 
 
@@ -24,7 +24,7 @@ def with_starts(protocol: pm.Protocol, *starts: dict[str, float]) -> pm.Protocol
 
 def starts(device: str) -> None:
     """The manual's single-photon example. Where its starts find no key, the general search runs too."""
-    general = runpy.run_path(str(_EXAMPLE))["SINGLE_PHOTON"]
+    general = runpy.run_path(str(EXAMPLE))["SINGLE_PHOTON"]
     print("| links | with key | without starts, a second | with two | ratio |\n|---|--:|--:|--:|--:|")
     for longest in (150, 200):
         call = partial(pm.optimize, distance_km=np.linspace(0, longest, LINKS), rounds=1e12, device=device)
