@@ -43,7 +43,7 @@ def test_a_pinned_and_confined_curve_needs_no_general_search_and_meets_nelder_me
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pmqkd_jax.ModelWarning")
 def test_an_interval_that_leaves_every_start_with_nothing_private_still_finds_the_key():
-    links = pd.DataFrame({"distance_km": np.linspace(40, 130, 19), "rounds": 1e9, "misalignment": 0.01})
+    links = pd.DataFrame({"distance_km": np.linspace(40, 200, 33), "rounds": 1e9, "misalignment": 0.01})
     table = fresh_pins.compare("efficient_bb84", {"points": links, "within": {"nu": (0.0065, 0.032)}})
     assert 0 < (table["general"] > 0).sum() < len(table) and not table["missed"].any()
 
