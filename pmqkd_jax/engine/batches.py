@@ -28,8 +28,8 @@ from pmqkd_jax.protocols.solver import Solver
 if TYPE_CHECKING:
     from pmqkd_jax.engine.inspection import Inspection
 
-# A rate takes little longer than filling its padded block, so its batches are small.
-_COST_OF_A_RATE = 4
+# On a GPU a rate takes less time than filling and sending its padded block, so there its batches are small.
+_COST_OF_A_RATE_ON_GPU = 4
 _COST_OF_A_PASS = 4
 # Up to this many links and this much work, unoptimised code saves seconds of compiling and loses tenths of a second.
 _SMALL_JOB_LINKS = 2**12
@@ -89,7 +89,7 @@ def kernel_for(
     job_size: float = math.inf,
 ) -> Kernel:
     """The kernel that suits a job in which about `job_size` links are searched or evaluated."""
-    cost = _COST_OF_A_RATE
+    cost = 1 if hardware.is_cpu else _COST_OF_A_RATE_ON_GPU
     if operation in SEARCHING:
         cost = max(solver.cost, _COST_OF_A_PASS if solver.nodes[0] else 1)
     batch = hardware.at_cost(cost).batch

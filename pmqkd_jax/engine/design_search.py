@@ -38,6 +38,10 @@ class Goal(NamedTuple):
     own: Keys  # at each link's own optimum, without a gradient
     is_certain: Mask  # whether no settings can give the link more than that
 
+    def only(self, designs: Indices) -> Goal:
+        own = Keys(*(values[designs] for values in self.own))
+        return Goal(self.factors[designs], self.is_sum, own, self.is_certain[designs])
+
     def of(self, keys: Keys, designs: Indices, forced: Floats | None = None) -> Keys:
         """`forced` is 1 for a link that counts in a sum even without key, and −1 for one that is left out."""
         factors = self.factors[designs]

@@ -19,10 +19,23 @@ from pmqkd_jax.search.minimax import Keys
 Evaluated = Callable[[Points], Points]  # the results of a group's links, at settings for each
 # The counts of a run differ too little from the predicted ones to give key where the margin is below this.
 _FAR_FROM_KEY = -0.2
+_DESIGNS_A_THREAD = 2000  # with fewer, NumPy's calls are too short to run side by side
 
 
 def _keys(results: Points, members: Indices) -> Keys:
     return Keys(results[KEY_MARGIN][members], results["scale"][members], np.zeros((*members.shape, 0)))
+
+
+def _best_designs(
+    engine: Engine, group: Group, members: Indices, goal: Goal, own: Points, is_thorough: bool
+) -> tuple[Points, Floats, Mask]:
+    """`best_designs` on several threads, since half of its time is the host's."""
+    threads = max(1, min(engine.hardware.threads, len(members) // _DESIGNS_A_THREAD))
+    parts = np.array_split(np.arange(len(members)), threads)
+    searches = [(DesignKernels(engine, group, members[part]), goal.only(part)) for part in parts]
+    settings, *others = zip(*engine.each(lambda one: best_designs(*one, own, is_thorough), searches), strict=True)
+    heights, converged = map(np.concatenate, others)
+    return {name: np.concatenate([part[name] for part in settings]) for name in settings[0]}, heights, converged
 
 
 def _searched(
@@ -32,7 +45,7 @@ def _searched(
     designs = np.empty(group.size, np.intp)
     designs[members] = np.arange(len(members))[:, None]
     if group.solver.setting_names:
-        settings, promised, converged = best_designs(DesignKernels(engine, group, members), goal, own, is_thorough)
+        settings, promised, converged = _best_designs(engine, group, members, goal, own, is_thorough)
     else:
         settings, promised, converged = {}, np.zeros(len(members)), np.ones(len(members), bool)
     settings = subset(settings, designs)

@@ -202,8 +202,10 @@ def _read_columns(
     remaining = data_rows(
         sheet, vocabulary, starts_with_text=bool(headers[0] and headers[0].name in texts), complete=complete
     )
-    # A long table goes on in larger blocks, whose cells are parsed in groups.
-    while block := list(itertools.islice(remaining, _BLOCK_ROWS if len(rows) < MANY_CELLS else 2 * MANY_CELLS)):
+    # A long table goes on in larger blocks, whose cells with units are parsed in groups. Those blocks keep the garbage
+    # collector busy, and counts have no units.
+    later_rows = _BLOCK_ROWS if exact else 2 * MANY_CELLS
+    while block := list(itertools.islice(remaining, _BLOCK_ROWS if len(rows) < MANY_CELLS else later_rows)):
         numbers, records = zip(*block, strict=True)
         rows += numbers
         for position, (header, cells) in enumerate(zip(headers, zip(*records, strict=True), strict=True)):

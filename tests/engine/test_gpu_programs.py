@@ -1,4 +1,4 @@
-"""The way to a GPU, as far as it can be gone without one. Some of it needs JAX's CUDA plug-in."""
+"""The way to a GPU, as far as it can be checked without one. Some of it needs JAX's CUDA plug-in."""
 
 from dataclasses import replace
 

@@ -8,6 +8,7 @@ from matplotlib import pyplot
 import pmqkd_jax as pm
 from experiments import fresh_designs
 from experiments.rivals.design_search import objective_of
+from pmqkd_jax.engine import designs
 from tests.support.own_protocols import WITH_COUNTS
 
 LINE = {"distance_km": "0:400:50"}
@@ -259,3 +260,11 @@ def test_no_pinned_tilt_beats_a_design_whose_key_hardly_depends_on_its_tilt():
     free = pm.optimize(**study)
     pinned = pm.optimize(**study, tilt=free.tilt.values[0] * np.linspace(0.99, 1.001, 23))
     assert pinned.key_rate.mean("point").max().item() == pytest.approx(free.key_rate.mean().item(), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("objective", ["mean", "relative"])
+def test_designs_are_the_same_when_threads_share_them(objective, monkeypatch):
+    links = dict(distance_km="0:480:40", misalignment=[0.01, 0.03, 0.05], rounds=1e12, objective=objective)
+    together = pm.optimize(**links, shared="misalignment")
+    monkeypatch.setattr(designs, "_DESIGNS_A_THREAD", 1)
+    xr.testing.assert_allclose(pm.optimize(**links, shared="misalignment"), together, rtol=1e-9, atol=0)
