@@ -18,6 +18,7 @@ from experiments.rivals.source_model import IDEAL
 from pmqkd_jax.cores import usable_cores
 from pmqkd_jax.engine.compilation import compile_lowered
 from pmqkd_jax.engine.devices import choose_hardware
+from pmqkd_jax.physics.rate import Fields
 from pmqkd_jax.protocols.pm import PM
 from pmqkd_jax.protocols.pm.link import channel_of
 from pmqkd_jax.protocols.pm.problem import Problem
@@ -79,7 +80,8 @@ def gradient_seconds(found: Any, bound: str, device: str, batch: int) -> float:
         kind(*(np.resize(found[name].values.astype(float), batch) for name in kind._fields))
         for kind in (pm.pure.Link, pm.pure.Settings)
     )
-    channel, settings = jax.device_put((channel_of(link), settings), hardware.devices[0])
+    built = Fields(link._asdict(), loss_a_db=link.loss_a_db, loss_b_db=link.loss_b_db)
+    channel, settings = jax.device_put((channel_of(built), settings), hardware.devices[0])
     problem = Problem(next(formula for formula in PM.formulas if formula.name == bound), equal_arms=True)
 
     def total_rate(settings: Any, channel: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import pmqkd_jax as pm
 from experiments.benchmark.timing import in_turns
 
-LINKS = 10_000
+LINKS, STRIDE = 100_000, 4  # the general search does only every fourth link
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "single_photon.py"
 STARTS = ({"transmission": 0.9, "p_key": 0.9}, {"transmission": 0.02, "p_key": 0.9})  # for short links and long ones
 
@@ -27,9 +27,13 @@ def starts(device: str) -> None:
     general = runpy.run_path(str(EXAMPLE))["SINGLE_PHOTON"]
     print("| links | with key | without starts, a second | with two | ratio |\n|---|--:|--:|--:|--:|")
     for longest in (150, 200):
-        call = partial(pm.optimize, distance_km=np.linspace(0, longest, LINKS), rounds=1e12, device=device)
-        works = [partial(call, protocol=protocol) for protocol in (general, with_starts(general, *STARTS))]
-        (slow, fast), (expected, found) = in_turns(works, 2, repeats=(1, 2))  # the first round compiles
-        np.testing.assert_allclose(found["key_rate"], expected["key_rate"], rtol=1e-6, atol=0)
-        cells = (f"{np.mean(found['key_rate'].values > 0):.0%}", f"{LINKS / slow:,.0f}", f"{LINKS / fast:,.0f}")
-        print(f"| 0 to {longest} km | {' | '.join(cells)} | {slow / fast:.1f} |")
+        distances, call = np.linspace(0, longest, LINKS), partial(pm.optimize, rounds=1e12, device=device)
+        works = [
+            partial(call, protocol=general, distance_km=distances[::STRIDE]),
+            partial(call, protocol=with_starts(general, *STARTS), distance_km=distances),
+        ]
+        seconds, (expected, found) = in_turns(works, 2, repeats=(1, 1))  # the first round compiles
+        np.testing.assert_allclose(found["key_rate"][::STRIDE], expected["key_rate"], rtol=1e-6, atol=0)
+        slow, fast = LINKS / STRIDE / seconds[0], LINKS / seconds[1]
+        cells = (f"{np.mean(found['key_rate'].values > 0):.0%}", f"{slow:,.0f}", f"{fast:,.0f}", f"{fast / slow:.1f}")
+        print(f"| 0 to {longest} km | {' | '.join(cells)} |")
