@@ -89,8 +89,9 @@ def find_root(probe: Probe, test: Test, trials: Floats, which: Indices, precisio
         target = np.where(is_trusted, guess, _midpoint(low, high, first_high[active]))
         centre = np.where(rises, lattice.below(target), lattice.above(target)).clip(least, most)
         if is_closed.any():
-            left, state = np.flatnonzero(~is_closed), (active, nearest, bracket, to_beat, centre, least, most, rises)
-            active, nearest, bracket, to_beat, centre, least, most, rises = (one.take(left, axis=-1) for one in state)
+            left = np.flatnonzero(~is_closed)
+            active, centre, least, most, rises = active[left], centre[left], least[left], most[left], rises[left]
+            nearest, bracket, to_beat = (part.take(left, axis=-1) for part in (nearest, bracket, to_beat))
 
         indices = _indices_around(centre, least, most, probe.values_per_call(len(active)))
         values = np.where((least <= indices) & (indices <= most), lattice.value(indices), np.nan)

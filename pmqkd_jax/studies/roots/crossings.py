@@ -58,7 +58,7 @@ def _initial_trials(probe: Probe, test: Test, ends: Ends, precision: float) -> F
     trials = empty_trials(np.concatenate([first[None], guesses, second[None]]))
     guessed = trials[:, 1:-1]
 
-    def fill(rows: slice | int, wanted: Mask) -> None:
+    def fill(rows: slice | int, wanted: Mask | np.bool_) -> None:
         tried = probe.evaluate(test, np.where(wanted, trials[VALUE, rows], np.nan), all_links)
         np.copyto(trials[RATIO:, rows], tried[RATIO:], where=wanted)
         guessed[RATIO:, guessed[STATUS] == INVALID] = np.nan
