@@ -88,7 +88,7 @@ with jax.enable_x64(True), jax.set_mesh(jax.make_mesh((1,), ("mine",))):
     counts = pm.simulate(distance_km=100, rounds=1e10, mu=0.1, nu=0.03, p_signal=0.8, p_weak=0.15, groups=1, seed=0)
     print(found, pm.analyze(counts, mu=0.1, nu=0.03).status)
 """
-    done, expected = python(program), pm.optimize(distance_km=100, protocol="bb84")["key_rate"].item()
+    done, expected = python(program), pm.optimize(distance_km="100:200:0.01", protocol="bb84")["key_rate"][0].item()
     assert (done.stdout, done.stderr) == (f"{expected} ok\n", "")
 
 
