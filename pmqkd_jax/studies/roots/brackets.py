@@ -40,7 +40,7 @@ class Lattice:
 def take_rows(trials: Floats, rows: Indices) -> Floats:
     """Gather from `trials` the `rows` given for each link."""
     count = trials.shape[-1]
-    return trials.reshape(len(trials), trials[0].size).take(rows * count + np.arange(count), axis=1)
+    return trials.reshape(len(trials), -1).take(rows * count + np.arange(count), axis=1)
 
 
 def _bracket(trials: Floats) -> Floats:
@@ -81,6 +81,8 @@ def find_root(probe: Probe, test: Test, trials: Floats, which: Indices, precisio
         is_closed = (least > most) | (high <= _NEXT_TO_ZERO) | is_root_before(following, nearest, residual, bracket)
         answers[active[is_closed]] = bracket[VALUE, 0, is_closed]
         probe.flag_unconverged(bracket[:, 1, is_closed], which[active[is_closed]])
+        if is_closed.all():
+            break
 
         guess = estimate(nearest, residual, bracket, power_of(probe.parameter))
         # Bisect if the last estimate did not halve the residual, and always once pure bisection would have finished.

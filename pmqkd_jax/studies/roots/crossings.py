@@ -44,14 +44,18 @@ def _first_passes(trials: Floats) -> Mask:
 def _initial_trials(probe: Probe, test: Test, ends: Ends, precision: float) -> Floats:
     """Ordered trials at the first end, at guesses and at the second end, run only as far as a bracket needs them."""
     all_links, lattice = probe.all_links, Lattice(precision)
-    first, furthest, start, together = np.full(len(all_links), ends[0], float), None, 0, 0
+    first, furthest = np.full(len(all_links), ends[0], float), None
+    start = 0  # the row that is tried first
+    together = 0  # so many guesses share the first end's call
     if ends[1] is None:
         second, furthest = probe.upper_ends()
         size = probe.values_per_call(len(all_links))
         parts = np.array(_USUAL_REACH) if size == 1 else np.linspace(0, 1, size + 1)[1:]
-        guesses, together = parts[:, None] * np.minimum(second, _MOST_USUAL_LOSS * furthest), size if size > 2 else 0
+        guesses = parts[:, None] * np.minimum(second, _MOST_USUAL_LOSS * furthest)
+        together = size if size > 2 else 0
     else:
-        second, (values, start) = np.full(len(all_links), ends[1], float), guesses_of(probe.parameter)
+        second = np.full(len(all_links), ends[1], float)
+        values, start = guesses_of(probe.parameter)
         guesses = np.array(values)[:, None]
     guesses = lattice.value(lattice.below(guesses))
     guesses = np.where((np.minimum(first, second) < guesses) & (guesses < np.maximum(first, second)), guesses, np.nan)
